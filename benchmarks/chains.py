@@ -6,8 +6,8 @@ from pathlib import Path
 
 from eth_tester import EthereumTester, PyEVMBackend
 
+from te_chain.chain import Chain, replay
 from te_chain.cli.output import print_table
-from te_chain.ledger.chain import Chain, replay
 from tests.chain.probe import PROBE, deploy, funded, note
 from tests.chain.processes import run_anvil, run_node
 

@@ -11,20 +11,20 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from te_chain.chain import Chain
 from te_chain.cli.output import print_table
+from te_chain.client.published import read_auction
 from te_chain.core.orders import Book, Order, Role, Side
 from te_chain.core.terms import Rule
 from te_chain.core.units import to_j, to_nano
 from te_chain.inputs.bundled import network_path
 from te_chain.inputs.networks import read_network
 from te_chain.inputs.scenario import Settings
-from te_chain.ledger.chain import Chain
 from te_chain.markets import nodal
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_bid
-from te_chain.play.stage import Stage
-from te_chain.roles.published import read_auction
 from te_chain.scenarios.common import members_for, terms_for
+from te_chain.simulation.stage import Stage
 
 SNAPSHOT = Path(__file__).with_name("gas-snapshot.json")
 PEER_GAS = 80_000  # Grid Singularity's EVM exchange, with no locked funds and no metering

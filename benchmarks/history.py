@@ -15,9 +15,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks._stopwatch import PRUNED, peak_mb, resident_mb
+from te_chain.chain import Chain
 from te_chain.cli.output import print_table
 from te_chain.inputs.scenario import load_scenario
-from te_chain.ledger.chain import Chain
 from tests.chain.processes import run_anvil
 
 YEAR, MONTH = 365 * 24, 31 * 24
@@ -65,7 +65,7 @@ class Sampler:
 
 
 def clear(rounds):
-    from te_chain.play.offchain import clear_scenario
+    from te_chain.simulation.offchain import clear_scenario
 
     sample = Sampler()
     assert len(clear_scenario(community(rounds), sample)["by_round"]) == rounds
@@ -73,7 +73,7 @@ def clear(rounds):
 
 
 def settle(rounds, folder, url=None):
-    from te_chain.play.onchain import Run
+    from te_chain.simulation.onchain import Run
 
     sample, played = Sampler(), Run(community(rounds))
     played.play(Chain.connect(url) if url else played.embedded_chain(), folder, progress=sample)

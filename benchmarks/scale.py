@@ -17,15 +17,15 @@ from tempfile import TemporaryDirectory
 from benchmarks._stopwatch import PRUNED, Stopwatch, peak_mb
 from benchmarks.gas import off_schedule
 from te_chain.audit import audit_ledger
+from te_chain.chain import MAX_TX_GAS, Chain
 from te_chain.cli.output import print_table
+from te_chain.client.published import read_auction
 from te_chain.inputs.networks import read_network
 from te_chain.inputs.scenario import Scenario
-from te_chain.ledger.chain import MAX_TX_GAS, Chain
 from te_chain.ledger.ledger import Ledger
 from te_chain.markets import market
-from te_chain.play.stage import Stage
-from te_chain.roles.published import read_auction
 from te_chain.scenarios import load_simulation
+from te_chain.simulation.stage import Stage
 from tests.chain.processes import run_anvil
 
 INTERVAL_S, MEMORY_MB = 900, 2000

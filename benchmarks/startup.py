@@ -21,16 +21,19 @@ from te_chain.cli.output import print_table
 
 # The functions that each part of the demo runs in. Imports count apart, wherever they happen.
 PARTS = {
-    "read the scenario": ["te_chain.play.onchain:Run.__init__"],
+    "read the scenario": ["te_chain.simulation.onchain:Run.__init__"],
     "start the chain and deploy": [
-        "te_chain.play.onchain:Run.embedded_chain",
-        "te_chain.play.stage:Stage.__init__",
+        "te_chain.simulation.onchain:Run.embedded_chain",
+        "te_chain.simulation.stage:Stage.__init__",
     ],
-    "register, deposit and open": ["te_chain.play.stage:Stage.register", "te_chain.play.stage:Stage.open"],
-    "bid": ["te_chain.play.stage:Stage.bid"],
+    "register, deposit and open": [
+        "te_chain.simulation.stage:Stage.register",
+        "te_chain.simulation.stage:Stage.open",
+    ],
+    "bid": ["te_chain.simulation.stage:Stage.bid"],
     "clear": ["te_chain.scenarios.simulation:Simulation.clear"],
-    "post": ["te_chain.play.stage:Stage.post"],
-    "meter and settle": ["te_chain.play.stage:Stage.settle"],
+    "post": ["te_chain.simulation.stage:Stage.post"],
+    "meter and settle": ["te_chain.simulation.stage:Stage.settle"],
     "audit": ["te_chain.cli.run:audit_ledger"],
     "write the report": ["te_chain.cli.run:write_report"],
 }

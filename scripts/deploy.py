@@ -7,8 +7,8 @@ from brownie.exceptions import VirtualMachineError
 from web3.exceptions import ContractLogicError
 
 from scripts.market import attach, create, deployment_path, script, sender, user_path, whole_number
+from te_chain.chain import address_bytes, checksummed, keystore_address
 from te_chain.core.errors import InputError
-from te_chain.ledger.chain import address_bytes, checksummed, keystore_address
 from te_chain.ledger.deployment import CONTRACTS, Committee, Deployment
 
 

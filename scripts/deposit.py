@@ -1,8 +1,8 @@
 """Moves tokens into the escrow."""
 
 from scripts.market import Market, script, sender
+from te_chain.client.funds import parse_units
 from te_chain.core.errors import InputError
-from te_chain.roles.funds import parse_units
 
 
 @script

@@ -14,10 +14,11 @@ from brownie.network.contract import ContractContainer
 from requests import RequestException
 from web3.exceptions import ContractLogicError, Web3RPCError
 
+from te_chain.chain import Reverted, keystore_address
+from te_chain.chain.keys import read_password
 from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.core.units import format_units
-from te_chain.ledger.chain import Reverted, artifact, keystore_address
-from te_chain.ledger.chain.keys import read_password
+from te_chain.ledger.compiled import artifact
 from te_chain.ledger.contract import Event
 from te_chain.ledger.deployment import CONTRACTS, Deployment
 from te_chain.ledger.directory import Directory

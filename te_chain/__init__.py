@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from te_chain.agents.plugins import register_strategy
     from te_chain.agents.strategy import Strategy
     from te_chain.api import Market, audit_archive, clear_scenario, run_scenario
+    from te_chain.chain import Chain, Key, load_key
+    from te_chain.client.opening import Timetable
+    from te_chain.client.orders import Orders
     from te_chain.core.errors import ChainError, InputError, MarketError, TeChainError
     from te_chain.inputs.messages import InputWarning
-    from te_chain.ledger.chain import Chain, Key, load_key
     from te_chain.markets.p2p.negotiation import negotiate
     from te_chain.markets.p2p.refusal import without_parties
-    from te_chain.roles.opening import Timetable
-    from te_chain.roles.orders import Orders
 
 __all__ = [
     "Chain",
@@ -42,9 +42,9 @@ __all__ = [
 _MODULES = {
     **dict.fromkeys(("Market", "audit_archive", "clear_scenario", "run_scenario"), "api"),
     **dict.fromkeys(("ChainError", "InputError", "MarketError", "TeChainError"), "core.errors"),
-    **dict.fromkeys(("Chain", "Key", "load_key"), "ledger.chain"),
-    "Timetable": "roles.opening",
-    "Orders": "roles.orders",
+    **dict.fromkeys(("Chain", "Key", "load_key"), "chain"),
+    "Timetable": "client.opening",
+    "Orders": "client.orders",
     "InputWarning": "inputs.messages",
     "Strategy": "agents.strategy",
     "register_strategy": "agents.plugins",

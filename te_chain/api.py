@@ -6,26 +6,26 @@ from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from te_chain.chain import Chain, Key
+from te_chain.client import funds, members, metering, relaying, status
+from te_chain.client.bidding import Seat
+from te_chain.client.funds import Amount
+from te_chain.client.opening import Timetable
+from te_chain.client.orders import Orders
+from te_chain.client.published import read_auction
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Json
 from te_chain.core.results import Result
 from te_chain.core.units import to_j, to_kwh, to_price
-from te_chain.ledger.chain import Chain, Key
 from te_chain.ledger.deployment import Committee, Deployment, deploy
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import TradeSignatures, trade_terms
 from te_chain.ledger.signatures import trade_digest
 from te_chain.markets.auction import Auction
-from te_chain.roles import funds, members, metering, relaying, status
-from te_chain.roles.bidding import Seat
-from te_chain.roles.funds import Amount
-from te_chain.roles.opening import Timetable
-from te_chain.roles.orders import Orders
-from te_chain.roles.published import read_auction
 
 if TYPE_CHECKING:
     from te_chain.audit import AuditReport
-    from te_chain.oracle import Oracle
+    from te_chain.client.oracle import Oracle
 
 
 class Market:
@@ -77,7 +77,7 @@ class Market:
         scenario: str | Path | None = None,
     ) -> None:
         """Admits or changes a participant. A scenario gives the network, and defaults for its own members."""
-        from te_chain.roles.scripted import register_scripted
+        from te_chain.client.scripted import register_scripted
 
         bus_name = None if bus is None else str(bus)
         application = members.Application(name, address, role, bus_name, import_kw, export_kw)
@@ -126,7 +126,7 @@ class Market:
         scenario_round: int = 1,
     ) -> int:
         """Opens a round on a scenario's market, network, parameters and terms. Gives its number."""
-        from te_chain.roles.scripted import draft_round
+        from te_chain.client.scripted import draft_round
 
         draft = draft_round(
             self._ledger, scenario, timetable or Timetable(), bond, reveal_bond, scenario_round
@@ -145,7 +145,7 @@ class Market:
         scenario_round: int = 1,
     ) -> None:
         """Lets the oracles open that round, and repeat it."""
-        from te_chain.roles.scripted import draft_round
+        from te_chain.client.scripted import draft_round
 
         draft = draft_round(
             self._ledger, scenario, timetable or Timetable(), bond, reveal_bond, scenario_round
@@ -176,7 +176,7 @@ class Market:
         seat.send(seat.without())
 
     def oracle(self, key: Key, *, turn_s: int = 0) -> "Oracle":
-        from te_chain.oracle import Oracle
+        from te_chain.client.oracle import Oracle
 
         return Oracle(self._ledger, key, turn_s)
 
@@ -262,7 +262,7 @@ class Market:
 def clear_scenario(scenario: str | Path) -> dict[str, Any]:
     """Clears a scenario file or an example off-chain. Gives the document of `te-chain clear --json`."""
     from te_chain.inputs.scenario import load_scenario
-    from te_chain.play import offchain, tables
+    from te_chain.simulation import offchain, tables
 
     return tables.plain(offchain.clear_scenario(load_scenario(scenario)))
 
@@ -273,8 +273,8 @@ def run_scenario(
     """Plays every role on the embedded chain, and audits. `out` gets the archive and the deployment file."""
     from te_chain.audit import audit_ledger
     from te_chain.inputs.scenario import load_scenario
-    from te_chain.play.onchain import Run
-    from te_chain.play.tables import plain
+    from te_chain.simulation.onchain import Run
+    from te_chain.simulation.tables import plain
 
     run, folder = Run(load_scenario(scenario), meters), None if out is None else Path(out)
     for path in (folder / "ledger.jsonl", folder / "deployment.json") if folder else ():

@@ -9,12 +9,13 @@ PACKAGE = Path(__file__).parents[1] / "te_chain"
 # Each package may import those on earlier lines only.
 LAYERS = (
     ("core",),
-    ("grid",),
+    ("grid", "chain"),
     ("markets", "ledger", "inputs"),
-    ("agents", "node"),
+    ("agents",),
     ("scenarios",),
-    ("roles",),
-    ("oracle", "audit", "play"),
+    ("client",),
+    ("audit",),
+    ("simulation",),
     ("web", "fleet"),
     ("api",),
     ("cli", "__init__"),
@@ -39,7 +40,7 @@ def test_no_package_imports_its_own_layer_or_one_above():
 
 
 def test_the_ledger_knows_no_power_systems():
-    assert {used for _, owner, used in imports() if owner == "ledger"} == {"core"}
+    assert {used for _, owner, used in imports() if owner == "ledger"} == {"core", "chain"}
 
 
 def test_help_loads_no_heavy_library():

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from te_chain.chain import ArchiveError, Chain, Receipt, export, keccak, read_archive, replay
+from te_chain.chain.store import Store
+from te_chain.chain.values import from_hex, to_hex
 from te_chain.core.errors import ChainError, InputError, TeChainError
-from te_chain.ledger.chain import ArchiveError, Chain, Receipt, export, keccak, read_archive, replay
-from te_chain.ledger.chain.store import Store
-from te_chain.ledger.chain.values import from_hex, to_hex
 from te_chain.ledger.contract import Contract, items
 from te_chain.ledger.deployment import CONTRACTS, Deployment
 from te_chain.ledger.ledger import Ledger
@@ -104,7 +104,7 @@ def _totals(ledger: Ledger, block: int | None) -> list[object]:
 
 def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> Deployment:
     """An exchange's constructor appoints committee 0, and its code names the other contracts."""
-    from te_chain.ledger.chain.signing import json_from_raw
+    from te_chain.chain.signing import json_from_raw
 
     logs = list(chain.logs([], [items("Exchange", "event")["Appointed"].digest, bytes(32)]))
     logs = [log for log in logs if stated and log.address == stated.contracts["Exchange"]] or logs

@@ -6,8 +6,9 @@ from eth_abi.exceptions import DecodingError
 
 from te_chain.audit.arithmetic import collateral_step
 from te_chain.audit.findings import Finding
+from te_chain.chain import keccak
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import artifact, keccak
+from te_chain.ledger.compiled import artifact
 from te_chain.ledger.contract import creation, items, unpack
 from te_chain.ledger.deployment import CONTRACTS
 from te_chain.ledger.ledger import Ledger

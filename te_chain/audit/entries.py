@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from te_chain.audit.books import Movement
 from te_chain.audit.payouts import AMOUNTS, Line, recompute
 from te_chain.audit.rounds import MALFORMED
+from te_chain.client.published import read_notice
 from te_chain.core.orders import Order
 from te_chain.core.results import Fill, NodalPrice
 from te_chain.core.terms import Terms
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
 from te_chain.ledger.results import read_result
-from te_chain.roles.published import read_notice
 
 PAYOUTS = ("trading", "provider", "sponsor")
 # Every entry's net is the sum of these. `unexplained` is zero unless an audit would have a finding.

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from te_chain.client.text import printable
 from te_chain.core.results import Optimality
-from te_chain.roles.text import printable
 
 FORMAT = "te-chain-audit/1"
 TOKEN_UNITS = "token units"

@@ -6,8 +6,8 @@ from typing import Any
 from te_chain.audit.books import Books
 from te_chain.audit.findings import TOKEN_UNITS, Finding
 from te_chain.audit.rounds import missing_events
+from te_chain.chain import Reverted
 from te_chain.core.errors import ChainError
-from te_chain.ledger.chain import Reverted
 from te_chain.ledger.contract import items, unpack
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord

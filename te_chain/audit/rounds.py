@@ -8,14 +8,14 @@ from te_chain.audit.arithmetic import collateral_step
 from te_chain.audit.findings import TOKEN_UNITS, Finding, RoundVerdict
 from te_chain.audit.notes import payout_notes, price_notes
 from te_chain.audit.payouts import Recomputed, recompute
+from te_chain.client.judging import misfit, verdict_on
+from te_chain.client.published import read_auction
 from te_chain.core.results import Fault, Optimality, Verdict
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, Proposal, RoundRecord
 from te_chain.ledger.results import read_result
 from te_chain.markets.auction import Auction
-from te_chain.roles.judging import misfit, verdict_on
-from te_chain.roles.published import read_auction
 
 # What a published document of the wrong shape can raise while it is being read.
 MALFORMED = (UnreadableError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)

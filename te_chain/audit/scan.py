@@ -13,7 +13,7 @@ from te_chain.audit.findings import AuditReport, Finding, RoundVerdict
 from te_chain.audit.history import History
 from te_chain.audit.reconciling import book_findings, holdings, record_gap
 from te_chain.audit.rounds import audit_round, missing_events
-from te_chain.ledger.chain import Block, Reorganised
+from te_chain.chain import Block, Reorganised
 from te_chain.ledger.contract import Event
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord

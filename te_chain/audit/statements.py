@@ -10,9 +10,9 @@ from te_chain.audit.code import is_test_token
 from te_chain.audit.entries import COLUMNS, PAYOUTS, Entry, explained
 from te_chain.audit.history import History
 from te_chain.audit.reconciling import BALANCES, record_gap
+from te_chain.chain import Reorganised, address_bytes, checksummed
 from te_chain.core.errors import ChainError, InputError
 from te_chain.inputs.messages import quoted, suggestion
-from te_chain.ledger.chain import Reorganised, address_bytes, checksummed
 from te_chain.ledger.contract import Event
 from te_chain.ledger.deployment import Deployment
 from te_chain.ledger.ledger import Ledger

@@ -9,8 +9,8 @@ from te_chain.cli.bidding import chosen_orders, order_options
 from te_chain.cli.role import Caller, role_options
 from te_chain.cli.serving import serve, service_options
 from te_chain.cli.source import FILE
-from te_chain.roles.automatic import AgentBidder, StandingBidder
-from te_chain.roles.members import member_of
+from te_chain.client.automatic import AgentBidder, StandingBidder
+from te_chain.client.members import member_of
 
 if TYPE_CHECKING:
     from te_chain.agents import Agent

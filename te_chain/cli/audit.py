@@ -9,9 +9,9 @@ import click
 from te_chain.audit import Finding, audit_ledger, export_ledger
 from te_chain.audit.archives import DeploymentError
 from te_chain.audit.findings import FORMAT
+from te_chain.chain import ArchiveError
 from te_chain.cli.output import json_option, print_json, print_table, progress
 from te_chain.cli.source import live_options, open_live, open_source, source_options
-from te_chain.ledger.chain import ArchiveError
 
 
 @click.command("audit")

@@ -14,17 +14,17 @@ from te_chain.cli.role import (
     round_option,
 )
 from te_chain.cli.source import FILE, timezone_option, with_options
+from te_chain.client import relaying
+from te_chain.client.bidding import Seat
+from te_chain.client.following import follow
+from te_chain.client.funds import tokens
+from te_chain.client.orders import Orders, parse_price_nano
+from te_chain.client.published import read_auction
+from te_chain.client.status import order_rows
 from te_chain.core.errors import ChainError
 from te_chain.core.money import collateral_units
 from te_chain.core.orders import Bid, Book
 from te_chain.ledger.refusals import utc_text
-from te_chain.roles import relaying
-from te_chain.roles.bidding import Seat
-from te_chain.roles.following import follow
-from te_chain.roles.funds import tokens
-from te_chain.roles.orders import Orders, parse_price_nano
-from te_chain.roles.published import read_auction
-from te_chain.roles.status import order_rows
 
 _MOST_ROWS = 30
 

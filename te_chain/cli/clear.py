@@ -6,8 +6,8 @@ import click
 
 from te_chain.cli.output import json_option, progress
 from te_chain.cli.scenario import chosen_scenario, overwrite_option, scenario_options, show
-from te_chain.play.offchain import clear_scenario
-from te_chain.play.tables import write_tables
+from te_chain.simulation.offchain import clear_scenario
+from te_chain.simulation.tables import write_tables
 
 
 @click.command("clear")

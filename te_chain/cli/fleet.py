@@ -14,7 +14,7 @@ from te_chain.cli.output import json_option, print_table, progress, warn
 from te_chain.core.errors import InputError
 from te_chain.fleet import Job, Outcome, archive_job, clearing_job, connect, live_job, run_jobs
 from te_chain.inputs.bundled import SCENARIO_FILE
-from te_chain.play.tables import Table, write_tables
+from te_chain.simulation.tables import Table, write_tables
 
 FORMAT = "te-chain-fleet/1"
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -152,7 +152,7 @@ def _show(
 def _show_findings(source: str, findings: Sequence[dict[str, Any]]) -> None:
     for finding in findings:
         from te_chain.audit.findings import Finding
-        from te_chain.roles.text import printable
+        from te_chain.client.text import printable
 
         click.echo(printable(f"{source}: {Finding(**finding)}"))
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import click
 
+from te_chain.chain import Receipt
 from te_chain.cli.role import Caller, at_most_one, duration, role_options
 from te_chain.cli.source import FILE
+from te_chain.client import funds, relaying
+from te_chain.client.status import account_row
 from te_chain.core.errors import InputError
-from te_chain.ledger.chain import Receipt
-from te_chain.roles import funds, relaying
-from te_chain.roles.status import account_row
 
 _REPAYMENT_VALID_S = 86_400
 

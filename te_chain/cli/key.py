@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from te_chain.chain import Chain, Key, address_bytes, checksummed, keystore_address, save_key
 from te_chain.cli.output import json_option, print_json
-from te_chain.ledger.chain import Chain, Key, address_bytes, checksummed, keystore_address, save_key
 
 _keystore_argument = click.argument("keystore", type=click.Path(dir_okay=False, path_type=Path))
 _password_option = click.option(

@@ -24,8 +24,8 @@ from te_chain.cli.output import warn
 @click.option("--allow-jumps", is_flag=True, help="Let any client move the clock forward. For trials only.")
 def node_command(port: int, data: Path, host: str, chain_id: int | None, allow_jumps: bool) -> None:
     """Serve a local chain over JSON-RPC. A transaction is on disk before its receipt is given."""
-    from te_chain.node.miner import Miner
-    from te_chain.node.server import MAX_BODY_BYTES, Application
+    from te_chain.chain.node.miner import Miner
+    from te_chain.chain.node.server import MAX_BODY_BYTES, Application
 
     # The port comes first, so that a start that fails leaves no new chain with its id fixed.
     listener = listen(host, port)

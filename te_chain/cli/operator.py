@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from te_chain.chain import Chain
+from te_chain.chain.values import to_hex
 from te_chain.cli.output import warn
 from te_chain.cli.role import (
     Caller,
@@ -16,16 +18,14 @@ from te_chain.cli.role import (
     role_options,
 )
 from te_chain.cli.source import FILE, node_url, timezone_option, with_options
+from te_chain.client import members, status
+from te_chain.client.following import follow
+from te_chain.client.funds import tokens
+from te_chain.client.opening import Timetable, bonds_held
+from te_chain.client.text import iso_time
 from te_chain.core.errors import InputError
-from te_chain.ledger.chain import Chain
-from te_chain.ledger.chain.values import to_hex
 from te_chain.ledger.deployment import Committee, deploy
 from te_chain.ledger.refusals import utc_text
-from te_chain.roles import members, status
-from te_chain.roles.following import follow
-from te_chain.roles.funds import tokens
-from te_chain.roles.opening import Timetable, bonds_held
-from te_chain.roles.text import iso_time
 
 _committee_options = with_options(
     click.option(
@@ -120,7 +120,7 @@ def register_command(
         receipts = members.remove(ledger, caller.key, caller.address(name))
         caller.report(f"{name} is no longer registered.", {"removed": name}, receipts)
         return
-    from te_chain.roles.scripted import register_scripted
+    from te_chain.client.scripted import register_scripted
 
     if table:
         applications = [
@@ -184,7 +184,7 @@ def open_command(
 
     The operator opens every round but a flexibility round, which its requester opens and pays for.
     """
-    from te_chain.roles.scripted import draft_round
+    from te_chain.client.scripted import draft_round
 
     if sealed != (reveal_bond is not None) or times["revealing"] == 0 or (times["revealing"] and not sealed):
         raise click.UsageError(

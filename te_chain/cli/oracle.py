@@ -4,7 +4,7 @@ import click
 
 from te_chain.cli.role import Caller, duration, role_options
 from te_chain.cli.serving import serve, service_options
-from te_chain.oracle import Oracle
+from te_chain.client.oracle import Oracle
 
 
 @click.command("oracle")
@@ -26,7 +26,7 @@ def oracle_command(
     """
     oracle = Oracle(caller.ledger, caller.key, (0 if once else 20) if turn is None else turn)
     if metrics_port is not None:
-        from te_chain.oracle.metrics import serve_metrics
+        from te_chain.client.oracle.metrics import serve_metrics
 
         metrics_port = serve_metrics(oracle, metrics_port, metrics_host)
     serve(caller, oracle, once, poll, metrics_port=metrics_port)

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from te_chain.roles.text import printable
+from te_chain.client.text import printable
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document and nothing else."

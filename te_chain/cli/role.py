@@ -10,13 +10,13 @@ from typing import Any
 
 import click
 
+from te_chain.chain import Key, Receipt, keystore_address, load_key
 from te_chain.cli.output import json_option, print_json, print_table
 from te_chain.cli.source import FILE, Command, live_options, open_live, with_options
+from te_chain.client.members import address_of
 from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.inputs.messages import some
-from te_chain.ledger.chain import Key, Receipt, keystore_address, load_key
 from te_chain.ledger.ledger import Ledger
-from te_chain.roles.members import address_of
 
 round_option = click.option(
     "--round", "number", type=int, metavar="N", help="The round. Needed only if several would fit."

@@ -7,13 +7,13 @@ from tempfile import mkdtemp
 import click
 
 from te_chain.audit import audit_ledger
+from te_chain.chain import Chain, load_key
 from te_chain.cli.output import json_option, progress
 from te_chain.cli.scenario import chosen_scenario, overwrite_option, scenario_options, show
 from te_chain.core.errors import InputError, TeChainError
 from te_chain.inputs.scenario import load_scenario
-from te_chain.ledger.chain import Chain, load_key
-from te_chain.play.onchain import Run
-from te_chain.play.tables import write_tables
+from te_chain.simulation.onchain import Run
+from te_chain.simulation.tables import write_tables
 from te_chain.web.report import write_report
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)

@@ -9,7 +9,7 @@ import click
 
 from te_chain.cli.output import print_table
 from te_chain.inputs.scenario import Scenario, load_scenario, scenario_from_files
-from te_chain.play.tables import Table, write_json
+from te_chain.simulation.tables import Table, write_json
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _MOST_ROWS = 70

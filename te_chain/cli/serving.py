@@ -12,7 +12,7 @@ import click
 from te_chain.cli.output import print_json
 from te_chain.cli.role import Caller
 from te_chain.cli.source import with_options
-from te_chain.roles.service import LOGGER, JsonFormatter, Service
+from te_chain.client.service import LOGGER, JsonFormatter, Service
 
 service_options = with_options(
     click.option("--once", is_flag=True, help="Do all that is due now, and exit."),

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
+from te_chain.chain import Receipt
 from te_chain.cli.role import Caller, role_options
 from te_chain.cli.source import FILE, timezone_option
+from te_chain.client import metering
+from te_chain.client.following import follow
+from te_chain.client.status import round_summary
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Receipt
 from te_chain.ledger.records import RoundRecord
-from te_chain.roles import metering
-from te_chain.roles.following import follow
-from te_chain.roles.status import round_summary
 
 _round_option = click.option("--round", "number", type=int, metavar="N", help="[default: all that are due]")
 _WAITS_FOR = {

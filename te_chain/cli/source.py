@@ -61,7 +61,7 @@ def node_url(rpc: str | None) -> str:
 
 
 def open_live(rpc: str | None, deployment: Path, confirmations: int) -> "Ledger":
-    from te_chain.ledger.chain import Chain
+    from te_chain.chain import Chain
     from te_chain.ledger.deployment import Deployment
     from te_chain.ledger.ledger import Ledger
 
@@ -90,7 +90,7 @@ def open_source(
             if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
                 raise InputError(f"--{name} is for a live deployment. Give it or {folder}, but not both.")
     from te_chain.audit import open_archive
-    from te_chain.ledger.chain.store import Store
+    from te_chain.chain.store import Store
 
     store = None
     if state and folder.exists():

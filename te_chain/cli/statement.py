@@ -10,14 +10,14 @@ import click
 from te_chain.audit import formats
 from te_chain.audit.entries import COLUMNS
 from te_chain.audit.statements import Statement, statement_of
+from te_chain.chain import keystore_address
 from te_chain.cli.output import json_option, print_table, progress, warn
 from te_chain.cli.role import key_option, plain_address
 from te_chain.cli.source import open_source, source_options, timezone_option
+from te_chain.client.text import printable
 from te_chain.core.errors import InputError
 from te_chain.core.units import format_units
 from te_chain.inputs.times import parse_time, zone_named
-from te_chain.ledger.chain import keystore_address
-from te_chain.roles.text import printable
 
 _FORMATS = {
     "csv": formats.to_csv,

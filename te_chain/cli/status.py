@@ -4,13 +4,13 @@ import time
 
 import click
 
+from te_chain.chain import keystore_address
 from te_chain.cli.output import print_json
 from te_chain.cli.role import Caller, exact, role_options
+from te_chain.client import status
 from te_chain.core.errors import ChainError
-from te_chain.ledger.chain import keystore_address
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase
-from te_chain.roles import status
 
 _POLL_S = 0.5
 _TIMES = (

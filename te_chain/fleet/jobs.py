@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from te_chain.core.errors import TeChainError
-from te_chain.play.tables import write_json
+from te_chain.simulation.tables import write_json
 
 if TYPE_CHECKING:
     from te_chain.ledger.deployment import Deployment
@@ -72,8 +72,8 @@ def clearing_job(source: str) -> Job:
 
     def prepare() -> Work:
         from te_chain.inputs.scenario import load_scenario
-        from te_chain.play.offchain import clear_simulation
         from te_chain.scenarios import load_settings, load_simulation
+        from te_chain.simulation.offchain import clear_simulation
 
         scenario = load_scenario(source)
         return partial(clear_simulation, load_settings(scenario), load_simulation(scenario))
@@ -86,7 +86,7 @@ def archive_job(source: str) -> Job:
 
     def prepare() -> Work:
         from te_chain.audit.archives import ARCHIVE, DEPLOYMENT
-        from te_chain.ledger.chain import read_archive
+        from te_chain.chain import read_archive
         from te_chain.ledger.deployment import Deployment
 
         archive = Path(source) / ARCHIVE if Path(source).is_dir() else Path(source)
@@ -111,7 +111,7 @@ def live_job(deployment: str, rpc: str, confirmations: int = 0) -> Job:
 def _audit_archive(original: Path, packed: bytes, stated: "Deployment | None") -> dict[str, Any]:
     from te_chain.audit import audit_ledger, open_archive
     from te_chain.audit.archives import DEPLOYMENT, DeploymentError
-    from te_chain.ledger.chain import ArchiveError
+    from te_chain.chain import ArchiveError
 
     with TemporaryDirectory(prefix="te-chain-") as folder:
         copy = Path(folder) / original.name
@@ -129,7 +129,7 @@ def _audit_archive(original: Path, packed: bytes, stated: "Deployment | None") -
 
 def _audit_live(deployment: "Deployment", rpc: str, confirmations: int) -> dict[str, Any]:
     from te_chain.audit import audit_ledger
-    from te_chain.ledger.chain import Chain
+    from te_chain.chain import Chain
     from te_chain.ledger.ledger import Ledger
 
     return audit_ledger(Ledger(Chain.connect(rpc, deployment.chain_id, confirmations), deployment)).to_json()

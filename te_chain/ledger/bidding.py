@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
+from te_chain.chain import Key, Tx, keccak
 from te_chain.core.orders import Bid
-from te_chain.ledger.chain import Key, Tx, keccak
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.signatures import bid_digest, hash_words
 from te_chain.ledger.wire import encode_payloads

@@ -8,8 +8,9 @@ from typing import Any
 from eth_abi.abi import decode, encode
 from eth_abi.exceptions import DecodingError, EncodingError
 
+from te_chain.chain import Chain, Log, Receipt, Tx, checksummed, keccak
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Chain, Log, Receipt, Tx, artifact, checksummed, keccak
+from te_chain.ledger.compiled import artifact
 
 Parameter = Mapping[str, Any]
 

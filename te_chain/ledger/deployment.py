@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from te_chain.chain import Chain, Key, Receipt, address_bytes, checksummed, keccak
 from te_chain.core.errors import InputError
-from te_chain.ledger.chain import Chain, Key, Receipt, address_bytes, checksummed, keccak
 from te_chain.ledger.contract import creation
 
 FORMAT = "te-chain-deployment/1"

@@ -6,8 +6,8 @@ import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from te_chain.chain import keccak
 from te_chain.core.errors import ChainError
-from te_chain.ledger.chain import keccak
 
 _PLAIN, _COMPRESSED, _PIECES = b"\x00", b"\x01", b"\x02"
 # Nodes commonly refuse transactions over 128 KiB, and a document shares one with other data.

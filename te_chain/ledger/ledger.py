@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from te_chain.chain import Chain, Key, Receipt, Reverted, Tx, keccak
+from te_chain.chain.values import Topics
 from te_chain.core.errors import ChainError, InputError
 from te_chain.core.units import format_units
-from te_chain.ledger.chain import Chain, Key, Receipt, Reverted, Tx, keccak
-from te_chain.ledger.chain.values import Topics
 from te_chain.ledger.contract import Contract, Event
 from te_chain.ledger.deployment import CONTRACTS, Committee, Deployment
 from te_chain.ledger.directory import Directory

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from te_chain.chain import Key, Receipt, Tx, address_bytes, keccak
 from te_chain.core.errors import MarketError
 from te_chain.core.money import uplift_value
 from te_chain.core.orders import Book
 from te_chain.core.results import NodalPrice, Result
 from te_chain.core.terms import Rule
-from te_chain.ledger.chain import Key, Receipt, Tx, address_bytes, keccak
 from te_chain.ledger.contract import items, pack
 from te_chain.ledger.documents import encode_document
 from te_chain.ledger.ledger import Ledger

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
+from te_chain.chain import keccak
 from te_chain.core.orders import Bid, Book, Order, Role
-from te_chain.ledger.chain import keccak
 from te_chain.ledger.contract import Event
 from te_chain.ledger.opening import Opening
 from te_chain.ledger.wire import (

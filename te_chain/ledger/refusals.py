@@ -6,9 +6,9 @@ from typing import Any
 
 from eth_abi.exceptions import DecodingError
 
+from te_chain.chain import Reverted
 from te_chain.core.errors import ChainError
 from te_chain.core.units import to_kwh, to_price
-from te_chain.ledger.chain import Reverted
 from te_chain.ledger.contract import items, unpack
 from te_chain.ledger.deployment import CONTRACTS
 from te_chain.ledger.records import Phase

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from te_chain.chain import keccak
 from te_chain.core.orders import Book, Side
 from te_chain.core.results import Fill, NodalPrice, Result, Trade, bilateral_fills
 from te_chain.core.terms import Rule
 from te_chain.core.units import MAX_PRICE_NANO
-from te_chain.ledger.chain import keccak
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import EVIDENCE_FORMAT, PRICE_PARTS, price_pages

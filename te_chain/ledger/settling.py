@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from te_chain.chain import Tx, keccak
 from te_chain.core.money import lock_unit
-from te_chain.ledger.chain import Tx, keccak
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.wire import encode_readings

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from te_chain.ledger.chain import address_bytes, keccak
+from te_chain.chain import address_bytes, keccak
 from te_chain.ledger.contract import Contract
 
 _NAME_AND_VERSION = ("te-chain", "1")

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from te_chain.chain import checksummed
 from te_chain.core.errors import InputError
 from te_chain.core.orders import MAX_DETAILS_BYTES, MAX_ORDERS_IN_BID, Bid, Json, Order, Role, Side
 from te_chain.core.terms import Terms
-from te_chain.ledger.chain import checksummed
 from te_chain.ledger.documents import UnreadableError, compact_json, parse_json
 
 READING_BYTES = 7

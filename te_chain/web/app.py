@@ -13,9 +13,9 @@ from werkzeug.exceptions import HTTPException
 
 from te_chain.audit import formats
 from te_chain.audit.statements import statement_of
+from te_chain.chain import address_bytes, checksummed
+from te_chain.chain.values import hash_bytes, to_hex
 from te_chain.core.errors import InputError, TeChainError
-from te_chain.ledger.chain import address_bytes, checksummed
-from te_chain.ledger.chain.values import hash_bytes, to_hex
 from te_chain.web import page
 from te_chain.web.follower import Follower
 from te_chain.web.store import LISTS, Item, Store, compact

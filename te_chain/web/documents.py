@@ -8,6 +8,7 @@ from typing import Any
 
 from te_chain.audit import Line, round_lines
 from te_chain.audit.rounds import MALFORMED
+from te_chain.client.published import read_auction, read_notice
 from te_chain.core.orders import Book, Side
 from te_chain.core.results import Result
 from te_chain.core.terms import TIERS
@@ -16,7 +17,6 @@ from te_chain.ledger.records import RoundRecord
 from te_chain.ledger.results import read_result
 from te_chain.ledger.settling import scheduled_readings_j
 from te_chain.markets.auction import Auction
-from te_chain.roles.published import read_auction, read_notice
 from te_chain.web import evidence, figures
 
 Item = dict[str, Any]

@@ -7,8 +7,8 @@ from pathlib import Path
 from threading import Event, Lock
 
 from te_chain.audit import audit_ledger
+from te_chain.chain import Reorganised
 from te_chain.core.errors import TeChainError
-from te_chain.ledger.chain import Reorganised
 from te_chain.ledger.ledger import Ledger
 from te_chain.web.indexer import Indexer
 

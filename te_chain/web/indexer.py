@@ -10,8 +10,8 @@ from te_chain.audit import AuditReport
 from te_chain.audit.books import Account, Movement
 from te_chain.audit.code import is_test_token
 from te_chain.audit.history import History
+from te_chain.chain import Block, Reorganised
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Block, Reorganised
 from te_chain.ledger.contract import Event
 from te_chain.ledger.deployment import Committee
 from te_chain.ledger.ledger import Ledger

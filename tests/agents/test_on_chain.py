@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from te_chain.inputs.scenario import load_scenario
-from te_chain.play.onchain import Run
+from te_chain.simulation.onchain import Run
 
 
 @pytest.mark.parametrize("auction", ["continuous", "nodal"])

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
+from te_chain.chain import Chain
 from te_chain.core.orders import Bid
 from te_chain.core.terms import EarnSplit
 from te_chain.core.units import to_j
 from te_chain.ledger import bidding, settling
-from te_chain.ledger.chain import Chain
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets import market
-from te_chain.play.stage import Stage
+from te_chain.simulation.stage import Stage
 from tests.audit.rounds import flexibility, local, play
 from tests.ledger.harness import MEMBERS, TOKEN, buy, closed, sell
 

@@ -4,16 +4,16 @@ import random
 from dataclasses import replace
 from functools import cache
 
+from te_chain.chain import Chain
 from te_chain.core.orders import Book, Member, Role
 from te_chain.core.terms import EarnSplit, Rule
 from te_chain.core.units import to_j, to_nano
 from te_chain.inputs.scenario import load_scenario
-from te_chain.ledger.chain import Chain
 from te_chain.markets import market
 from te_chain.markets.auction import Auction
-from te_chain.play.stage import Stage
 from te_chain.scenarios import load_simulation
 from te_chain.scenarios.common import members_for
+from te_chain.simulation.stage import Stage
 from tests.day_ahead import cases as day_ahead
 from tests.double_auction import books
 from tests.ledger.harness import closed

@@ -8,9 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 from te_chain.audit import audit_ledger, open_archive
+from te_chain.chain import Chain, Tx, export
 from te_chain.cli import main
 from te_chain.core.results import Fill
-from te_chain.ledger.chain import Chain, Tx, export
 from te_chain.ledger.deployment import deploy
 from te_chain.ledger.ledger import Ledger
 from te_chain.markets import market

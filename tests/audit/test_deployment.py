@@ -7,8 +7,9 @@ import pytest
 
 from te_chain.audit import audit_ledger
 from te_chain.audit.history import History
+from te_chain.chain import Chain, Key, Tx
 from te_chain.ledger import deployment as deploying
-from te_chain.ledger.chain import Chain, Key, Tx, artifact
+from te_chain.ledger.compiled import artifact
 from te_chain.ledger.contract import creation
 from te_chain.ledger.deployment import CONTRACTS, Committee, deploy
 from te_chain.ledger.ledger import Ledger

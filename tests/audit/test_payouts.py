@@ -9,12 +9,12 @@ import pytest
 
 import te_chain.audit
 from te_chain.audit import AMOUNTS, audit_round, round_lines
+from te_chain.client.published import read_auction
 from te_chain.core.results import Fill, NodalPrice, Trade, bilateral_fills
 from te_chain.core.terms import EarnSplit, Rule
 from te_chain.core.units import to_j, to_nano
 from te_chain.ledger import posting, settling, wire
 from te_chain.ledger.wire import decode_positions
-from te_chain.roles.published import read_auction
 from tests.audit.rounds import flexibility, local, play
 from tests.ledger.harness import TOKEN, auction_of, bid, buy, closed, new_stage, result_of, sell
 from tests.ledger.test_arithmetic import SIZES, random_round

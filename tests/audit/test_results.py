@@ -178,7 +178,7 @@ def test_evidence_that_cannot_be_read_is_a_finding(stage, monkeypatch, evidence)
     ids=["empty", "odd market", "unpublished network"],
 )
 def test_an_unreadable_document_is_a_finding_and_the_payouts_are_still_checked(stage, monkeypatch, document):
-    monkeypatch.setattr("te_chain.roles.opening.round_document", lambda *_: (document, []))
+    monkeypatch.setattr("te_chain.client.opening.round_document", lambda *_: (document, []))
     number = stage.open(PAIR)
     stage.bid(number, PAIR)
     stage.post(stage.close(number), PAIR, cleared(PAIR))

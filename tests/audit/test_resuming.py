@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from te_chain.audit import audit_ledger, scan
+from te_chain.chain import Reorganised
 from te_chain.core.errors import InputError
 from te_chain.core.results import Fill
-from te_chain.ledger.chain import Reorganised
 from te_chain.ledger.ledger import Ledger
 from te_chain.markets import market
 from tests.audit.history import eventful

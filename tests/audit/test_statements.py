@@ -10,11 +10,11 @@ import pytest
 from te_chain.audit import formats
 from te_chain.audit.entries import COLUMNS
 from te_chain.audit.statements import statement_of
+from te_chain.chain import Chain
+from te_chain.chain.base import GENESIS_TIME
 from te_chain.core.errors import ChainError, InputError
 from te_chain.core.units import to_j
 from te_chain.ledger import posting
-from te_chain.ledger.chain import Chain
-from te_chain.ledger.chain.base import GENESIS_TIME
 from te_chain.ledger.ledger import Ledger
 from tests.audit.history import DAY_S, eventful
 from tests.audit.rounds import example, local, play, stage_for

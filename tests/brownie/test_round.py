@@ -9,7 +9,7 @@ from decimal import Decimal
 import pytest
 
 import te_chain
-from te_chain.ledger.chain import Chain, Key, save_key
+from te_chain.chain import Chain, Key, save_key
 from te_chain.ledger.deployment import Deployment
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.settling import net_payouts_units

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from te_chain.ledger.chain import Key, Tx, artifact, keccak
+from te_chain.chain import Key, Tx, keccak
+from te_chain.ledger.compiled import artifact
 
 PROBE = artifact("Probe", Path(__file__).parent / "artifacts")
 NOTED = keccak(b"Noted(address,uint256,uint256)")

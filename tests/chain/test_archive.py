@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 from eth_account import Account
 
+from te_chain.chain import ArchiveError, Chain, Reverted, Tx, export, keccak, read_archive, replay
+from te_chain.chain.archive import ArchiveWriter
+from te_chain.chain.store import Store
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import ArchiveError, Chain, Reverted, Tx, export, keccak, read_archive, replay
-from te_chain.ledger.chain.archive import ArchiveWriter
-from te_chain.ledger.chain.store import Store
 from tests.chain.probe import PROBE, deploy, encode, funded, note, read
 from tests.chain.processes import run_anvil
 

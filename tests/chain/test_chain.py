@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from eth_account import Account
 
+from te_chain.chain import Chain, Key, Reverted, Tx, export, keccak, replay
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Chain, Key, Reverted, Tx, export, keccak, replay
 from tests.chain.probe import NOTED, PROBE, deploy, encode, funded, note, read, refused, word
 from tests.chain.processes import run_anvil, run_node
 

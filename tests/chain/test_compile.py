@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from te_chain.core.errors import InputError, TeChainError
-from te_chain.ledger.chain import artifact
 from te_chain.ledger.compile import build, check_sizes
+from te_chain.ledger.compiled import artifact
 from tests.chain.probe import PROBE
 
 HERE = Path(__file__).parent

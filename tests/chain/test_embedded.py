@@ -4,8 +4,8 @@ import pytest
 from eth_tester.exceptions import TransactionFailed
 from web3 import EthereumTesterProvider, Web3
 
+from te_chain.chain import Chain, Reverted, Tx, replay
 from te_chain.core.errors import ChainError
-from te_chain.ledger.chain import Chain, Reverted, Tx, replay
 from tests.chain.probe import PROBE, deploy, funded, note, read
 
 

@@ -5,9 +5,7 @@ import pytest
 from click.testing import CliRunner
 from eth_account import Account
 
-from te_chain.cli import main
-from te_chain.core.errors import InputError
-from te_chain.ledger.chain import (
+from te_chain.chain import (
     Chain,
     Key,
     address_bytes,
@@ -17,6 +15,8 @@ from te_chain.ledger.chain import (
     recover,
     save_key,
 )
+from te_chain.cli import main
+from te_chain.core.errors import InputError
 
 SECRET = keccak(b"a test key")
 

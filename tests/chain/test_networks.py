@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from te_chain.chain import Chain, Reorganised, Reverted, Tx, keccak
+from te_chain.chain.signing import Fees, json_from_raw, sign
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Chain, Reorganised, Reverted, Tx, keccak
-from te_chain.ledger.chain.signing import Fees, json_from_raw, sign
 from tests.chain.probe import deploy, encode, funded, note, read, refused
 from tests.chain.proxy import Hang, Refuse, run_proxy
 

@@ -13,13 +13,13 @@ from click.testing import CliRunner
 from web3 import HTTPProvider, Web3
 from web3.exceptions import ContractCustomError, Web3RPCError
 
+from te_chain.chain import Chain
+from te_chain.chain.node.methods import Methods
+from te_chain.chain.node.miner import Miner
+from te_chain.chain.node.server import Application
+from te_chain.chain.signing import Fees, sign
 from te_chain.cli import main
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Chain
-from te_chain.ledger.chain.signing import Fees, sign
-from te_chain.node.methods import Methods
-from te_chain.node.miner import Miner
-from te_chain.node.server import Application
 from tests.chain.probe import PROBE, deploy, funded, note, read, refused
 from tests.chain.processes import run_node
 

@@ -15,12 +15,12 @@ from click.testing import CliRunner
 
 import te_chain
 from te_chain.audit import audit_ledger
+from te_chain.chain import Chain, Key, save_key
 from te_chain.cli import main
 from te_chain.fleet import Job, archive_job, clearing_job, cluster, connect, run_jobs
 from te_chain.inputs.bundled import example_names, example_path
 from te_chain.inputs.scenario import load_scenario
-from te_chain.ledger.chain import Chain, Key, save_key
-from te_chain.play.onchain import Run
+from te_chain.simulation.onchain import Run
 
 PASSWORD = "correct horse"
 

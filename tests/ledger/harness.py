@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import pytest
 
+from te_chain.chain import Chain
+from te_chain.client.published import read_auction
 from te_chain.core.orders import Bid, Book, Member, Order, Role, Side
 from te_chain.core.results import Fill, NodalPrice, Result
 from te_chain.core.terms import Rule, Terms
 from te_chain.core.units import to_j, to_nano
-from te_chain.ledger.chain import Chain
 from te_chain.ledger.refusals import RefusedError
 from te_chain.markets.auction import Auction
-from te_chain.play.stage import Stage
-from te_chain.roles.published import read_auction
+from te_chain.simulation.stage import Stage
 
 CAPACITY_W = 4 * 10**9
 MEMBERS = (

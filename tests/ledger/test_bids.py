@@ -6,13 +6,13 @@ import pytest
 from eth_account import Account
 from eth_account.messages import encode_typed_data
 
+from te_chain.client.published import read_auction
 from te_chain.core.orders import Bid, Book
 from te_chain.core.terms import Rule
 from te_chain.ledger import bidding, refusals, settling
 from te_chain.ledger.contract import items
 from te_chain.ledger.deployment import CONTRACTS
 from te_chain.ledger.wire import encode_payloads
-from te_chain.roles.published import read_auction
 from tests.ledger.harness import TOKEN, auction_of, bid, buy, closed, refused, sell
 
 

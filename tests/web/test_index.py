@@ -3,8 +3,8 @@ import sqlite3
 import pytest
 
 from te_chain.audit import audit_ledger
+from te_chain.chain import Chain, Reorganised
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.chain import Chain, Reorganised
 from te_chain.ledger.ledger import Ledger
 from te_chain.web.indexer import Indexer
 from te_chain.web.store import Store

@@ -5,8 +5,8 @@ import requests
 from click.testing import CliRunner
 
 from te_chain.audit import export_ledger
+from te_chain.chain import Chain
 from te_chain.cli import main
-from te_chain.ledger.chain import Chain
 from te_chain.markets import market
 from tests.audit.rounds import local, stage_for
 from tests.chain.processes import _serving

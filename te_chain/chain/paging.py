@@ -1,0 +1,76 @@
+"""Reads logs from nodes that cap a query's range or size, whether or not they say so."""
+
+from collections.abc import Iterator, Sequence
+
+from te_chain.chain.rpc import Rpc, RpcError, log_from_json
+from te_chain.chain.values import Log, Reorganised, matches, to_hex
+from te_chain.core.errors import ChainError
+
+_MAX_SPAN = 2000
+_PAGE_LOGS = 5000
+
+
+class LogReader:
+    def __init__(self, rpc: Rpc) -> None:
+        self._rpc = rpc
+
+    def read(
+        self, addresses: Sequence[str], topics: Sequence[Sequence[bytes]], first: int, last: int
+    ) -> Iterator[Log]:
+        # A node that lacks the last block would answer with no logs for it. The block's hash also covers
+        # all before it, so while it stands every page is from the same history.
+        anchor = self._rpc.block(last)["hash"]
+        query = {
+            "address": list(addresses),
+            "topics": [[to_hex(t) for t in any_of] or None for any_of in topics],
+        }
+        span = _MAX_SPAN
+        while first <= last:
+            end = min(last, first + span - 1)
+            try:
+                found = self._rpc("eth_getLogs", query | {"fromBlock": hex(first), "toBlock": hex(end)})
+            except RpcError:
+                # Nodes word their caps in many ways, so any refusal is met with a smaller range.
+                if end > first:
+                    span = (end - first + 1) // 2
+                    continue
+                page = self._from_receipts(first, addresses, topics)
+            else:
+                page = self._checked(found, first, end)
+                if page:
+                    # A page may have been cut short in silence, so its final block is read from the
+                    # receipts and the next page starts right after it.
+                    end = page[-1].block_number
+                    whole = self._from_receipts(end, addresses, topics)
+                    page = [log for log in page if log.block_number < end] + whole
+            current = self._rpc("eth_getBlockByNumber", hex(last), False)
+            if not current or current["hash"] != anchor:
+                raise Reorganised
+            yield from page
+            first = end + 1
+            # Growing slowly means that few queries are wasted on a node with a cap.
+            span = max(1, span // 2) if len(page) > _PAGE_LOGS else min(_MAX_SPAN, span + span // 8 + 1)
+
+    def _checked(self, found: object, first: int, end: int) -> list[Log]:
+        if not isinstance(found, list):
+            raise ChainError(
+                f"The node at {self._rpc.name} gave no list of logs for blocks {first} to {end}."
+            )
+        if any(fields.get("removed") for fields in found):
+            raise Reorganised
+        logs = {(log.block_number, log.log_index): log for log in map(log_from_json, found)}
+        return [logs[place] for place in sorted(logs) if first <= place[0] <= end]
+
+    def _from_receipts(
+        self, block: int, addresses: Sequence[str], topics: Sequence[Sequence[bytes]]
+    ) -> list[Log]:
+        (receipts,) = self._rpc.attempt([("eth_getBlockReceipts", [hex(block)])])
+        if not isinstance(receipts, list):
+            hashes = self._rpc.block(block)["transactions"]
+            receipts = self._rpc.attempt([("eth_getTransactionReceipt", [tx_hash]) for tx_hash in hashes])
+        if not all(isinstance(receipt, dict) for receipt in receipts):
+            raise ChainError(f"The node at {self._rpc.name} lacks the receipts of block {block}.")
+        logs = (log_from_json(fields) for receipt in receipts for fields in receipt["logs"])
+        return [
+            log for log in logs if (not addresses or log.address in addresses) and matches(log.topics, topics)
+        ]

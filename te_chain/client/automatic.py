@@ -1,0 +1,170 @@
+"""Accounts that bid in every round by themselves."""
+
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from te_chain.chain import Key, address_bytes
+from te_chain.client.bidding import Seat
+from te_chain.client.following import Follower
+from te_chain.client.members import member_of
+from te_chain.client.orders import Orders, can_stand
+from te_chain.client.published import read_auction
+from te_chain.client.service import Service
+from te_chain.core.errors import ChainError, InputError, TeChainError
+from te_chain.core.orders import Bid, Role
+from te_chain.core.terms import Rule
+from te_chain.ledger.documents import UnreadableError
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.opening import Opening
+from te_chain.ledger.records import Phase, RoundRecord
+from te_chain.ledger.refusals import RefusedError
+from te_chain.ledger.results import read_result
+
+if TYPE_CHECKING:
+    from te_chain.agents import Agent
+
+_RETRY_S = 30
+_LAST_CALL_S = 60
+
+
+class _Bidder(Service):
+    def __init__(self, ledger: Ledger, key: Key) -> None:
+        super().__init__()
+        self.ledger, self.key, self.member = ledger, key, member_of(ledger, key.address)
+        self.follower = Follower(ledger)
+        self._retry_at: dict[int, int] = {}
+
+    def _try(self, number: int, now: int, choose: Callable[[Seat], Bid | None]) -> bool:
+        """A bid that is refused, say for want of funds, is tried again later."""
+        if now < self._retry_at.get(number, 0):
+            return False
+        try:
+            seat = Seat(self.ledger, self.key, self.follower.record(number))
+            bid = choose(seat)
+            receipts = seat.send(bid) if bid else []
+        except TeChainError as error:
+            if isinstance(error, ChainError) and not isinstance(error, RefusedError | UnreadableError):
+                raise
+            self._retry_at = {key: at for key, at in self._retry_at.items() if at > now} | {
+                number: now + _RETRY_S
+            }
+            self.log("bid_failed", logging.WARNING, round=number, error=str(error))
+            return False
+        if bid and receipts:
+            self.follower.forget(number)
+            self.log("bid", round=number, orders=len(bid.orders), transaction=receipts[-1].tx_hash)
+        return bool(receipts)
+
+
+class StandingBidder(_Bidder):
+    """Sends the same orders once in each round. It leaves alone a round in which the account has acted."""
+
+    def __init__(self, ledger: Ledger, key: Key, orders: Orders) -> None:
+        super().__init__(ledger, key)
+        self._orders = orders
+        self._done: set[int] = set()
+
+    def step(self) -> bool:
+        now = self.ledger.chain.now()
+        if self.follower.refresh():
+            self._done.clear()
+        numbers = self.follower.taking_bids(now)
+        self._done.intersection_update(numbers)
+        self.follower.keep(numbers)
+        return any(
+            self._try(number, now, self._choose)
+            for number in numbers
+            if number not in self._done and can_stand(self._orders, self.follower.openings[number].terms.rule)
+        )
+
+    def _choose(self, seat: Seat) -> Bid | None:
+        own = [entry for entry in seat.record.submissions if entry.account == self.key.address]
+        if not own and self.key.address not in seat.record.commitments:
+            return seat.with_orders(self._orders)
+        if self.member.role is Role.RETAILER and not any(entry.replaced for entry in own):
+            # A kill may have come between the parts of a long bid.
+            bid = seat.with_orders(self._orders)
+            if seat.lacks_parts_of(bid):
+                return bid
+        self._done.add(seat.record.number)
+        return None
+
+
+class AgentBidder(_Bidder):
+    """Runs an agent through the rounds in order, from the first whose gate closed after its registration.
+
+    Its batteries and deadlines are rebuilt by observing those rounds again, so `make_agent` is called at the
+    start and after a reorganisation.
+    """
+
+    def __init__(self, ledger: Ledger, key: Key, make_agent: Callable[[], "Agent"], turns: int = 6) -> None:
+        super().__init__(ledger, key)
+        self._make_agent, self._turns = make_agent, turns
+        self._skipped: set[int] = set()
+        self._reset()
+        if self.agent.name != self.member.name:
+            raise InputError(f"the agent is {self.agent.name!r}, and the key is that of {self.member.name!r}")
+        topics = [ledger.exchange.topic("Registered"), address_bytes(key.address).rjust(32, b"\0")]
+        self._joined = ledger.chain.block_time(next(ledger.events(topics=topics)).log.block_number)
+
+    def _reset(self) -> None:
+        self.agent = self._make_agent()
+        self._number, self._free_from = 1, 0
+        self._asked: tuple[int, int, int] | None = None
+
+    def step(self) -> bool:
+        now, known = self.ledger.chain.now(), self.follower.head
+        if self.follower.refresh() and known:
+            self._reset()
+        number = self._number
+        if number > self.follower.newest:
+            return False
+        opening = self.follower.openings.get(number) or self.ledger.opening(number)
+        if number not in self._skipped and self._takes_part(opening):
+            if now < opening.gate_closes:
+                return self._try(number, now, lambda seat: self._choose(seat.record, now))
+            record = self.follower.record(number)
+            if record.phase is Phase.OPEN and now < opening.result_deadline:
+                return False
+            if not self._observe(record):
+                return True
+        self._number += 1
+        self.follower.keep(range(self._number, self.follower.newest + 1))
+        return True
+
+    def _takes_part(self, opening: Opening) -> bool:
+        terms = opening.terms
+        fits = terms.rule in (Rule.CONTINUOUS, Rule.NODAL) and terms.periods == 1
+        return fits and opening.gate_closes > self._joined and terms.start_utc_s >= self._free_from
+
+    def _choose(self, record: RoundRecord, now: int) -> Bid | None:
+        """One quote in each turn. In the last call it answers every change of the book."""
+        opened, gate = self.ledger.chain.block_time(record.opened_block), record.opening.gate_closes
+        last_call = gate - min(_LAST_CALL_S, (gate - opened) // 4)
+        turn = min(self._turns, self._turns * (now - opened) // max(1, last_call - opened))
+        asked = (record.number, turn, len(record.submissions) if turn == self._turns else 0)
+        if turn < 1 or asked == self._asked:
+            return None
+        bid = self.agent.next_bid(read_auction(self.ledger, record), turn / self._turns)
+        if bid is None or turn < self._turns:
+            self._asked = asked
+        return bid
+
+    def _observe(self, record: RoundRecord) -> bool:
+        try:
+            auction = read_auction(self.ledger, record)
+            accepted = record.accepted
+            result = read_result(self.ledger, record, auction.book, accepted) if accepted else None
+            outcome = self.agent.observe(auction, result)
+        except TeChainError as error:
+            if isinstance(error, ChainError) and not isinstance(error, UnreadableError):
+                raise
+            self.log("round_skipped", logging.WARNING, round=record.number, error=str(error))
+            self._skipped.add(record.number)
+            if any(entry.account == self.key.address for entry in record.submissions):
+                self._reset()  # The agent would wait for this round for ever.
+            return False
+        self._free_from = auction.terms.end_utc_s
+        self.log("observed", round=record.number, bought_j=outcome.bought_j, sold_j=outcome.sold_j)
+        return True

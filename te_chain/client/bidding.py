@@ -1,0 +1,153 @@
+"""One account's bid in one round: by its own transaction, signed for a relayer, or sealed."""
+
+from dataclasses import replace
+
+from te_chain.chain import Key, Receipt
+from te_chain.client import relaying
+from te_chain.client.funds import tokens
+from te_chain.client.members import member_of
+from te_chain.client.orders import Orders, bid_of, check_bid
+from te_chain.client.published import read_auction, read_notice
+from te_chain.core.errors import InputError
+from te_chain.core.money import collateral_units, lock_unit
+from te_chain.core.orders import Bid, Json
+from te_chain.core.terms import Rule
+from te_chain.inputs.messages import warn
+from te_chain.ledger import bidding
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.records import RoundRecord
+from te_chain.ledger.refusals import SENTENCES, RefusedError, utc_text
+from te_chain.ledger.wire import decode_payload, encode_payloads
+
+
+class Seat:
+    """The account's place in the round as it was read. `with_orders`, `repriced` and `without` give the bid
+    that should stand next, and `send`, `sign` and `seal` are the three ways to make it so."""
+
+    def __init__(self, ledger: Ledger, key: Key, record: RoundRecord) -> None:
+        self.ledger, self.key, self.record = ledger, key, record
+        self.payloads = {own.part: own.payload for own in record.standing if own.account == key.address}
+        self.is_continuous = record.opening.terms.rule is Rule.CONTINUOUS
+        # What has stood in a continuous auction may have traded, so every later bid repeats it.
+        self._previous = self.payloads.get(0, b"") if self.is_continuous else b""
+        name = ledger.directory().name(key.address)
+        orders, details = decode_payload(self._previous, name)
+        self._kept = Bid(name, orders, details=details)
+
+    @property
+    def has_bid(self) -> bool:
+        return bool(self.payloads) or self.key.address in self.record.commitments
+
+    def with_orders(self, orders: Orders) -> Bid:
+        """In a continuous auction they are added to the standing bid. Elsewhere they replace it."""
+        member, auction = member_of(self.ledger, self.key.address), read_auction(self.ledger, self.record)
+        bid = bid_of(orders, member, auction, read_notice(self.ledger, self.record.document).currency)
+        if bid.orders and self._kept.orders:
+            bid = replace(bid, orders=self._kept.orders + bid.orders, details=self._kept.details)
+        check_bid(bid, member, auction)
+        baselines_j = auction.parameters.get("baselines_j")
+        has_baseline = isinstance(baselines_j, dict) and baselines_j.get(member.name)
+        if auction.terms.rule.is_flexibility and not has_baseline:
+            warn(
+                f"round {self.record.number} has no baseline for {member.name}, so only export counts as "
+                "delivery, and using less earns nothing. The requester sets baselines before it opens a round"
+            )
+        return bid
+
+    def repriced(self, order_number: int, price_nano: int) -> Bid:
+        orders = list(self._kept.orders)
+        orders[self._place(order_number)] = replace(orders[self._place(order_number)], price_nano=price_nano)
+        return replace(self._kept, orders=tuple(orders))
+
+    def without(self, order_number: int | None = None) -> Bid:
+        """No bid, or in a continuous auction the same with the rest of one order, or all, withdrawn."""
+        if not self.has_bid:
+            member_of(self.ledger, self.key.address)  # A wrong key must not seem to have cancelled.
+        places = range(len(self._kept.orders)) if order_number is None else [self._place(order_number)]
+        orders = (
+            replace(order, withdrawn=True) if place in places else order
+            for place, order in enumerate(self._kept.orders)
+        )
+        return replace(self._kept, orders=tuple(orders))
+
+    def lacks_parts_of(self, bid: Bid) -> bool:
+        """Whether what stands is only the beginning of this bid."""
+        payloads = dict(enumerate(encode_payloads(bid)))
+        return self.payloads.items() < payloads.items()
+
+    def send(self, bid: Bid) -> list[Receipt]:
+        """A bid with no orders cancels, and also ends a sealed bid and voids a signed one."""
+        ledger, number, payloads = self.ledger, self.record.number, encode_payloads(bid)
+        self._check_open(bid)
+        txs = bidding.bid_txs(ledger, number, bid, self._previous, self.record.opening.bidding_word)
+        if len(payloads) > 1:
+            txs = [tx for part, tx in enumerate(txs) if self.payloads.get(part) != payloads[part]]
+        stale = [part for part in self.payloads if part >= max(len(payloads), 1)]
+        txs += [ledger.exchange.tx("cancel", number, part) for part in stale]
+        if not payloads and self.key.address in self.record.commitments:
+            txs.append(ledger.exchange.tx("uncommit", number))
+        return [ledger.send(self.key, tx) for tx in txs]
+
+    def sign(self, bid: Bid) -> Json:
+        ledger, record = self.ledger, self.record
+        if ledger.chain.now() >= record.opening.gate_closes:
+            closed = SENTENCES["GateClosed"].format(
+                round=record.number, closedAt=utc_text(record.opening.gate_closes)
+            )
+            raise RefusedError(closed, "GateClosed")
+        self._check_open(bid)
+        if not bid.orders and self.key.address in record.commitments:
+            raise InputError("a sealed bid is cancelled only by your own transaction, not by a signature")
+        self._warn_if_short(bid, "it is relayed")
+        revision = ledger.exchange.call("nextRevision", record.number, self.key.address, 0)
+        signed = bidding.sign_bid(
+            ledger, self.key, record.number, revision, self._payload(bid), self._previous
+        )
+        return relaying.bid_document(ledger, record.number, revision, signed)
+
+    def seal(self, bid: Bid) -> list[Receipt]:
+        if self._previous:
+            raise InputError("a sealed bid cannot follow an open one in a continuous auction")
+        tx = bidding.commit_tx(self.ledger, self.key, self.record.number, self._payload(bid))
+        receipt = self.ledger.send(self.key, tx)
+        bond_units = self.record.opening.reveal_bond_micro * lock_unit(self.ledger.decimals)
+        self._warn_if_short(bid, "you reveal it, or its bond is lost", bond_units)
+        return [receipt]
+
+    def reveal(self, bid: Bid) -> list[Receipt]:
+        tx = bidding.reveal_tx(self.ledger, self.key, self.record.number, self._payload(bid))
+        # Trying it shows the bid to the node, which must not happen before the gate has closed.
+        opening = self.record.opening
+        if opening.reveal_window_s and self.ledger.chain.now() < opening.gate_closes:
+            times = {"from": utc_text(opening.gate_closes), "until": utc_text(opening.book_closes)}
+            raise RefusedError(SENTENCES["NotRevealTime"].format_map(times), "NotRevealTime")
+        return [self.ledger.send(self.key, tx)]
+
+    def _check_open(self, bid: Bid) -> None:
+        if self.is_continuous and bid.orders and self.key.address in self.record.commitments:
+            raise InputError("after an open bid, your sealed one could not be revealed here; cancel it first")
+
+    def _place(self, order_number: int) -> int:
+        if not self.is_continuous:
+            raise InputError("single orders change only in a continuous auction; send the whole bid again")
+        if not 1 <= order_number <= len(self._kept.orders):
+            raise InputError(
+                f"the standing bid has {len(self._kept.orders)} orders, and no order {order_number}"
+            )
+        return order_number - 1
+
+    def _payload(self, bid: Bid) -> bytes:
+        payloads = encode_payloads(bid) or [b""]
+        if len(payloads) > 1 or any(self.payloads.keys()):
+            raise InputError(
+                "a bid in several parts needs its own transactions, and cannot be signed or sealed"
+            )
+        return payloads[0]
+
+    def _warn_if_short(self, bid: Bid, moment: str, returned_units: int = 0) -> None:
+        ledger = self.ledger
+        locked_micro = sum(own.lock_micro for own in self.record.standing if own.account == self.key.address)
+        held_units = ledger.balances(self.key.address).free_units + locked_micro * lock_unit(ledger.decimals)
+        needed_units = collateral_units(bid, self.record.opening.terms, ledger.decimals)
+        if (short_units := needed_units - held_units - returned_units) > 0:
+            warn(f"this bid needs more collateral: deposit {tokens(ledger, short_units):f} before {moment}")

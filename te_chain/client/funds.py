@@ -1,0 +1,107 @@
+"""An account's money in the escrow."""
+
+import re
+from decimal import Decimal
+from typing import TypeAlias
+
+from te_chain.chain import Key, Receipt
+from te_chain.core.errors import InputError
+from te_chain.core.units import format_units
+from te_chain.inputs.messages import warn
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.refusals import RefusedError
+
+Amount: TypeAlias = str | int | float | Decimal
+
+
+def parse_units(amount: Amount, decimals: int) -> int:
+    """Tokens as token units. Nothing is rounded."""
+    text = amount.strip() if isinstance(amount, str) else f"{Decimal(str(amount)):f}"
+    found = re.fullmatch(r"(?=\.?\d)(\d{0,30})(?:\.(\d{0,60}))?", text, re.ASCII)
+    if not found:
+        # A long text is left out, as it may be a private key pasted by mistake.
+        shown = repr(text) if len(text) < 40 else "that"
+        raise InputError(f"an amount is a number of tokens such as 12.5, with no sign or comma, not {shown}")
+    fraction = (found[2] or "").rstrip("0")
+    if len(fraction) > decimals:
+        raise InputError(f"{text} has more than the {decimals} decimals that can be held")
+    return int("0" + found[1] + fraction.ljust(decimals, "0"))
+
+
+def tokens(ledger: Ledger, units: int) -> Decimal:
+    return Decimal(format_units(units, ledger.decimals))
+
+
+def recipient(ledger: Ledger, address: str) -> str:
+    """The address, unless it is one of the deployment file's, from which no token could ever be moved."""
+    for name, own in {**ledger.deployment.contracts, "token": ledger.deployment.token}.items():
+        if own.lower() == address.lower():
+            raise InputError(
+                f"{address} is the market's {name} contract, where the tokens would be lost for good. "
+                "Name an ordinary account"
+            )
+    return address
+
+
+def deposit(ledger: Ledger, key: Key, units: int, account: str, mint: bool = False) -> list[Receipt]:
+    token, escrow = ledger.token, ledger.exchange.address
+    receipts = []
+    if mint:
+        try:
+            receipts.append(ledger.send(key, token.tx("mintAndApprove", escrow, units)))
+        except RefusedError as refusal:
+            if refusal.error:
+                raise
+            raise InputError("only the test token can be minted, and this market has another") from None
+    elif (held := token.call("balanceOf", key.address)) < units:
+        raise RefusedError(
+            f"{key.address} holds {tokens(ledger, held):f} of the token and needs {tokens(ledger, units):f}. "
+            "Get more, or deposit less. The test token comes with --mint.",
+            "ERC20InsufficientBalance",
+        )
+    elif (allowed := token.call("allowance", key.address, escrow)) < units:
+        # Some tokens change an allowance only from zero.
+        steps = (0, units) if allowed else (units,)
+        receipts += [ledger.send(key, token.tx("approve", escrow, step)) for step in steps]
+    return [*receipts, ledger.send(key, ledger.exchange.tx("deposit", account, units))]
+
+
+def deposited_units(ledger: Ledger, receipt: Receipt) -> int:
+    """What a deposit brought, which a token's fee may make less than was sent."""
+    return int(ledger.exchange.event_in(receipt, "Deposited").args["amount"])
+
+
+def change_pledge(ledger: Ledger, key: Key, change_units: int) -> list[Receipt]:
+    """Moves money from the free balance to the DSO's pledge, or back if the change is negative."""
+    pledged_units = ledger.balances(key.address).pledged_units
+    if pledged_units + change_units < 0:
+        raise RefusedError(
+            f"only {tokens(ledger, pledged_units):f} is pledged now. An open round's bond comes back when it "
+            "ends.",
+            "InsufficientPledge",
+        )
+    if change_units > 0 and key.address != (dso := ledger.directory().committees[-1].dso):
+        warn(f"the DSO is {dso}, so this pledge backs no round. `te-chain withdraw --unpledge` frees it")
+    tx = ledger.exchange.tx("pledge", pledged_units + change_units)
+    return [ledger.send(key, tx)] if change_units else []
+
+
+def unpledge(ledger: Ledger, key: Key, units: int | None = None) -> list[Receipt]:
+    """By default, the whole pledge."""
+    return change_pledge(
+        ledger, key, -(ledger.balances(key.address).pledged_units if units is None else units)
+    )
+
+
+def repay(ledger: Ledger, key: Key, mint: bool = False) -> list[Receipt]:
+    """Pays the account's debt, after depositing what its free balance lacks."""
+    held = ledger.balances(key.address)
+    if not held.debt_units:
+        return []
+    lacking_units = held.debt_units - held.free_units
+    receipts = deposit(ledger, key, lacking_units, key.address, mint) if lacking_units > 0 else []
+    return [*receipts, ledger.send(key, ledger.exchange.tx("repay"))]
+
+
+def withdraw(ledger: Ledger, key: Key, units: int, to: str) -> list[Receipt]:
+    return [ledger.send(key, ledger.exchange.tx("withdraw", to, units))] if units else []

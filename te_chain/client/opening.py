@@ -1,0 +1,139 @@
+"""Opening a round, or a schedule from which the oracles open them."""
+
+from dataclasses import dataclass, replace
+
+from te_chain.chain import Key, Receipt
+from te_chain.client.following import follow
+from te_chain.client.published import round_document
+from te_chain.core.errors import InputError
+from te_chain.core.terms import Terms
+from te_chain.inputs.messages import warn
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.opening import Opening
+from te_chain.ledger.records import Phase
+from te_chain.ledger.refusals import utc_text
+from te_chain.markets.auction import Auction
+
+_MAX_S = 90 * 86_400
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timetable:
+    """A round's times. By default, delivery is the first that leaves room for all that comes before it."""
+
+    start_utc_s: int | None = None
+    gate_utc_s: int | None = None  # by default, as late as leaves time to reveal and clear
+    bidding_s: int = 900  # the least time to bid, if neither of those is given
+    reveal_s: int = 0  # with none, sealed bids are not taken
+    clearing_s: int = 900
+    metering_s: int = 86_400
+    overlap: bool = False  # whether its delivery may overlap another round's
+
+    def __post_init__(self) -> None:
+        windows_s = (self.bidding_s, self.clearing_s, self.metering_s)
+        if min(windows_s) <= 0 or self.reveal_s < 0 or max(*windows_s, self.reveal_s) > _MAX_S:
+            raise InputError("the times to bid, to clear and to meter are each from one second to 90 days")
+
+
+def opening_for(
+    auction: Auction, timetable: Timetable, now: int, bond_units: int, reveal_bond_micro: int = 0
+) -> Opening:
+    lead_s = timetable.reveal_s + timetable.clearing_s
+    start = timetable.start_utc_s
+    if start is None:
+        start = _next_start(auction.terms, (timetable.gate_utc_s or now + timetable.bidding_s) + lead_s)
+    gate = timetable.gate_utc_s or start - lead_s
+    if gate <= now:
+        raise InputError(
+            f"the gate would close at {utc_text(max(gate, 0))}, and the chain's time is {utc_text(now)}. "
+            "Start later, or allow less time to clear"
+        )
+    terms = replace(auction.terms, start_utc_s=start)
+    meter_deadline = max(gate + lead_s, terms.end_utc_s) + timetable.metering_s
+    if meter_deadline > now + _MAX_S:
+        raise InputError(
+            f"a round must end within 90 days. This one would start at {utc_text(start)}, and the chain's "
+            f"time is {utc_text(now)}. Start earlier, or allow less time to meter"
+        )
+    if gate > start:
+        warn(
+            f"the gate closes at {utc_text(gate)}, after delivery starts at {utc_text(start)}, so people "
+            "can bid for energy that has flowed already. Are the start and the gate swapped?"
+        )
+    return Opening(
+        terms=terms,
+        bus_count=len(auction.bus_names),
+        gate_closes=gate,
+        result_deadline=gate + lead_s,
+        meter_deadline=meter_deadline,
+        sponsor_bond_units=bond_units,
+        reveal_window_s=timetable.reveal_s,
+        reveal_bond_micro=reveal_bond_micro,
+    )
+
+
+def check_overlap(ledger: Ledger, terms: Terms) -> None:
+    """Each round is settled on the whole meter reading, so two for one time would count it twice."""
+    now = ledger.chain.now()
+    for number, other in reversed(follow(ledger).openings.items()):
+        own = other.terms
+        if (
+            own.rule.is_flexibility == terms.rule.is_flexibility
+            and max(own.start_utc_s, terms.start_utc_s) < min(own.end_utc_s, terms.end_utc_s)
+            and (now < other.result_deadline or ledger.round(number).phase is Phase.CLEARED)
+        ):
+            raise InputError(
+                f"round {number} already delivers from {utc_text(own.start_utc_s)} until "
+                f"{utc_text(own.end_utc_s)}, so whoever bid in both would be metered twice. Give a later "
+                "--start, or allow it with --overlap"
+            )
+
+
+def bonds_held(opening: Opening, every_s: int, until_utc_s: int) -> int:
+    """The most rounds of a schedule that hold a bond at once, if the first is settled by then.
+
+    A round takes its bond when the gate before its own closes, and oracles open before they settle.
+    """
+    return (until_utc_s - opening.gate_closes) // every_s + 2
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A round that is ready to publish. The auction's book is not part of it."""
+
+    auction: Auction
+    opening: Opening
+    currency: str | None
+
+    def open(self, ledger: Ledger, key: Key) -> tuple[int, list[Receipt]]:
+        """Gives the round's number."""
+        receipts = self._publish(ledger, key, "open")
+        return ledger.calendar.event_in(receipts[-1], "RoundOpened").args["round"], receipts
+
+    def schedule(self, ledger: Ledger, key: Key, every_s: int) -> tuple[bytes, list[Receipt]]:
+        """Gives the schedule's id."""
+        terms = self.opening.terms
+        if terms.rule.is_flexibility:
+            raise InputError("a flexibility round is opened by its requester each time, and has no schedule")
+        if every_s < (length_s := terms.end_utc_s - terms.start_utc_s):
+            raise InputError(
+                f"a round delivers for {length_s} s, so one every {every_s} s would meter energy twice"
+            )
+        receipts = self._publish(ledger, key, "schedule", every_s)
+        schedule = ledger.calendar.event_in(receipts[-1], "Scheduled").args["schedule"]
+        if follow(ledger).schedules.keys() - {schedule}:
+            warn("another schedule is in force. If this one replaces it, stop it with `te-chain unschedule`")
+        return schedule, receipts
+
+    def _publish(self, ledger: Ledger, key: Key, function: str, *args: int) -> list[Receipt]:
+        """The network goes first, so that no round is ever open without it."""
+        document, pieces = round_document(self.auction, self.currency)
+        tx = ledger.calendar.tx(function, self.opening.to_struct(), *args, document)
+        return [*ledger.publish(key, pieces), ledger.send(key, tx)]
+
+
+def _next_start(terms: Terms, earliest: int) -> int:
+    """The scenario's own start, or the first of its back-to-back repeats that is late enough."""
+    if terms.start_utc_s >= earliest:
+        return terms.start_utc_s
+    return earliest + (terms.start_utc_s - earliest) % (terms.end_utc_s - terms.start_utc_s)

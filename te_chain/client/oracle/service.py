@@ -1,0 +1,274 @@
+"""The oracle's steps. What it holds in memory only saves work: a new process takes the same next step."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from te_chain.chain import Key, Receipt
+from te_chain.chain.values import to_hex
+from te_chain.client.following import Follower, Schedule
+from te_chain.client.judging import faults_of, misfit
+from te_chain.client.published import read_auction
+from te_chain.client.service import Service, describe
+from te_chain.core.errors import ChainError, InputError, MarketError
+from te_chain.core.results import Result
+from te_chain.core.terms import Rule
+from te_chain.ledger import posting, settling
+from te_chain.ledger.deployment import Committee
+from te_chain.ledger.documents import UnreadableError
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.posting import Posting, TradeSignatures
+from te_chain.ledger.records import Phase, Proposal, RoundRecord
+from te_chain.ledger.refusals import RefusedError
+from te_chain.ledger.results import read_result
+from te_chain.markets import market
+from te_chain.markets.auction import Auction
+
+EVENTS = (
+    *("opened", "cleared", "proposed", "verified", "rejected", "signed", "settled", "released", "advanced"),
+    *("lost_race", "task_failed", "poll_failed"),
+)
+_RETRY_S = 60
+# Refusals that mean that someone else did it first.
+_RACES = {
+    *("SlotNotDue", "ChunkOutOfTurn", "NotClearingTime", "ChunkNotPending", "NotCleared", "WrongPhase"),
+    *("BookMismatch", "NoCommitment", "WrongReadings"),
+}
+
+
+@dataclass
+class _Work:
+    """What has been worked out from one closed book."""
+
+    book_size: int
+    auction: Auction
+    own: Posting | None = None
+    sound: dict[bytes, bool] = field(default_factory=dict)  # by result hash
+    unreadable: set[str] = field(default_factory=set)  # oracles that proposed what could not be read
+
+
+class Oracle(Service):
+    """Oracles take turns of `turn_s` seconds at whatever one of them can do for all. Signing never waits."""
+
+    def __init__(self, ledger: Ledger, key: Key, turn_s: int = 0) -> None:
+        super().__init__()
+        if not any(key.address in committee.oracles for committee in ledger.directory().committees):
+            raise InputError(f"{key.address} is not an oracle here. The operator can `te-chain appoint` it.")
+        self.ledger, self.key, self.follower, self._turn_s = ledger, key, Follower(ledger), turn_s
+        self.gas_used, self.clearing_s, self.polled_utc_s = 0, 0.0, 0.0
+        self.gas_money_wei = ledger.chain.balance(key.address)
+        self._now = 0
+        self._work: dict[int, _Work] = {}
+        self._retry_at: dict[object, int] = {}
+        self._committees: dict[int, Committee] = {}
+
+    def step(self) -> bool:
+        # The time is read first, so that a book seen as closed has all its bids.
+        self._now = now = self.ledger.chain.now()
+        if self.follower.refresh():
+            self._work, self._committees = {}, {}
+        self.polled_utc_s = time.time()
+        openings = self.follower.openings
+        self._work = {number: own for number, own in self._work.items() if number in openings}
+        self._retry_at = {task: at for task, at in self._retry_at.items() if at > now}
+        closed = [number for number, opening in openings.items() if now >= opening.book_closes]
+        # Results have deadlines, and payouts do not.
+        urgent = sorted(
+            (number for number in closed if now < openings[number].result_deadline),
+            key=lambda number: openings[number].result_deadline,
+        )
+        return (
+            any(
+                self._try("open", 0, partial(self._open, own), own.id)
+                for own in self.follower.schedules.values()
+            )
+            or any(self._try("read", number, partial(self._decide, number)) for number in urgent)
+            or any(self._try("finish", number, partial(self._finish, number)) for number in closed)
+        )
+
+    def propose(self, number: int, result: Result, signatures: TradeSignatures | None = None) -> None:
+        """Posts a result that was found elsewhere, such as negotiated trades, if it verifies."""
+        record = self.ledger.round(number)
+        self._post(record, _prepared(record, read_auction(self.ledger, record), result, signatures))
+
+    def _open(self, schedule: Schedule) -> bool:
+        ledger, slot = self.ledger, schedule.slot(self._now)
+        if not schedule.is_due(ledger, slot):
+            return False
+        since = max(schedule.gate(slot - 1) if slot else 0, ledger.chain.block_time(schedule.block))
+        if not self._is_turn(ledger.directory().committees[-1], slot, since, schedule.gate(slot)):
+            return False
+        receipt = ledger.send(self.key, schedule.tx(ledger, slot))
+        return self._sent("opened", ledger.calendar.event_in(receipt, "RoundOpened").args["round"], [receipt])
+
+    def _decide(self, number: int) -> bool:
+        """Signs every sound result, so that oracles whose own results differ still meet on one."""
+        record = self.follower.record(number)
+        opening, committee = record.opening, self._committee(record)
+        if record.phase is not Phase.OPEN or self.key.address not in committee.oracles:
+            self._work.pop(number, None)
+            return False
+        head = self.follower.head
+        if getattr(self.ledger.chain, "confirmations", 0) and head and head.time < opening.book_closes:
+            return False
+        work = self._work.get(number)
+        if work is None or work.book_size != len(record.submissions):
+            work = self._work[number] = _Work(len(record.submissions), read_auction(self.ledger, record))
+
+        checked = sorted((p for p in record.proposals.values() if p.checked), key=lambda p: -len(p.approvals))
+        sound = [p for p in checked if work.sound.get(p.result_hash)]
+        unsigned = [p for p in sound if self.key.address not in p.approvals]
+        waiting = [p for p in checked if p.result_hash not in work.sound]
+        # An oracle that was wrong once goes last, so that it cannot use up the round with more of the same.
+        wrong = work.unreadable | {p.oracle for p in checked if work.sound.get(p.result_hash) is False}
+
+        own_hash = work.own.result_hash if work.own else None
+
+        def judge(proposals: Sequence[Proposal]) -> bool:
+            return any(
+                self._try("verify", number, partial(self._judge, record, work, own), own.result_hash)
+                for own in proposals
+            )
+
+        may_propose = (
+            not sound
+            and opening.terms.rule is not Rule.BILATERAL
+            and self._is_turn(committee, number, opening.book_closes, opening.result_deadline)
+        )
+        return (
+            any(
+                self._try("sign", number, partial(self._sign, own, number), own.result_hash)
+                for own in unsigned
+            )
+            or judge([p for p in waiting if p.oracle not in wrong or p.result_hash == own_hash])
+            or (may_propose and self._try("propose", number, partial(self._propose, record, work)))
+            or judge([p for p in waiting if p.oracle in wrong])
+        )
+
+    def _judge(self, record: RoundRecord, work: _Work, proposal: Proposal) -> bool:
+        try:
+            faults = faults_of(work.auction, read_result(self.ledger, record, work.auction.book, proposal))
+        except UnreadableError:
+            # Its evidence may yet be published, so this is tried again.
+            work.unreadable.add(proposal.oracle)
+            raise
+        work.sound[proposal.result_hash] = not faults
+        subject = {
+            "round": record.number,
+            "result": to_hex(proposal.result_hash),
+            "proposer": proposal.oracle,
+        }
+        if faults:
+            found = [f"{fault.rule}: {fault.message}" for fault in faults[:5]]
+            self.log("rejected", logging.WARNING, **subject, faults=found)
+        else:
+            self.log("verified", logging.INFO, **subject)
+        return True
+
+    def _sign(self, proposal: Proposal, number: int) -> bool:
+        tx = posting.approve_tx(self.ledger, [self.key], number, proposal.result_hash)
+        return self._sent(
+            "signed", number, [self.ledger.send(self.key, tx)], result=to_hex(proposal.result_hash)
+        )
+
+    def _propose(self, record: RoundRecord, work: _Work) -> bool:
+        if work.own is None:
+            # Clearing is a step of its own, since another oracle may post meanwhile.
+            if fault := misfit(work.auction):
+                raise MarketError(fault.message)
+            started_s = time.monotonic()
+            work.own = _prepared(record, work.auction, market(work.auction.market).clear(work.auction))
+            seconds = time.monotonic() - started_s
+            self.clearing_s += seconds
+            self.log(
+                "cleared",
+                round=record.number,
+                orders=len(work.auction.book.orders),
+                seconds=round(seconds, 3),
+            )
+            return True
+        begun = record.proposals.get(work.own.result_hash)
+        if begun and not begun.checked and begun.oracle != self.key.address:
+            # Another is posting the same result. It is left alone while it keeps on, until half time.
+            opening, last = record.opening, self.ledger.chain.receipt(begun.chunks[-1].tx_hash).block_time
+            if self._now < min(last + self._turn_s, (opening.book_closes + opening.result_deadline) // 2):
+                return False
+        if not self._post(record, work.own):
+            return False
+        self._retry_at.pop(("verify", record.number, work.own.result_hash), None)
+        return True
+
+    def _post(self, record: RoundRecord, prepared: Posting) -> bool:
+        receipts = posting.post(self.ledger, self.key, record, prepared)
+        return self._sent("proposed", record.number, receipts, result=to_hex(prepared.result_hash))
+
+    def _finish(self, number: int) -> bool:
+        ledger, record = self.ledger, self.follower.record(number)
+        opening = record.opening
+        txs = [] if record.finished else settling.finishing_txs(ledger, record, self._now)
+        if not txs:
+            return False
+        # Each transaction in the round starts the turns again, so nobody joins one who is at work.
+        deadline = opening.meter_deadline if record.phase is Phase.CLEARED else opening.result_deadline
+        passed = (moment for moment in (opening.book_closes, deadline) if moment <= self._now)
+        since = max(ledger.chain.block_time(record.last_block), *passed)
+        if not self._is_turn(self._committee(record), number, since):
+            return False
+        receipts = [ledger.send(self.key, tx) for tx in txs]
+        self.follower.forget(number)
+        after = self.follower.record(number)
+        ended = {Phase.SETTLED: "settled", Phase.CANCELLED: "released"}
+        return self._sent(ended[after.phase] if after.finished else "advanced", number, receipts)
+
+    def _is_turn(self, committee: Committee, rotation: int, since: int, until: int | None = None) -> bool:
+        oracles = committee.oracles
+        if self.key.address not in oracles:
+            return self._now >= since + len(oracles) * self._turn_s
+        # All have had their turn by half time.
+        turn_s = self._turn_s if until is None else min(self._turn_s, (until - since) // (2 * len(oracles)))
+        return self._now >= since + (oracles.index(self.key.address) - rotation) % len(oracles) * turn_s
+
+    def _committee(self, record: RoundRecord) -> Committee:
+        if record.committee_id not in self._committees:
+            self._committees[record.committee_id] = self.ledger.committee(record)
+        return self._committees[record.committee_id]
+
+    def _try(self, task: str, number: int, action: Callable[[], bool], subject: bytes = b"") -> bool:
+        """A task that fails holds up no other. One that failed for a reason that lasts rests for a while."""
+        if (task, number, subject) in self._retry_at:
+            return False
+        try:
+            return action()
+        except Exception as error:
+            self.follower.forget(number)
+            fields = {"task": task, "round": number or None, "error": describe(error)}
+            if isinstance(error, RefusedError) and error.error in _RACES:
+                self.log("lost_race", logging.INFO, **fields)
+                return False
+            if isinstance(error, ChainError) and not isinstance(error, RefusedError | UnreadableError):
+                self.ledger.chain.head()  # If the node is down, so is every other task.
+                self._retry_at[task, number, subject] = self._now + _RETRY_S // 12
+            else:
+                self._retry_at[task, number, subject] = self._now + _RETRY_S
+            self.log("task_failed", logging.ERROR, **fields)
+            return False
+
+    def _sent(self, event: str, number: int, receipts: Sequence[Receipt], **fields: Any) -> bool:
+        if not receipts:
+            return False
+        gas = sum(receipt.gas_used for receipt in receipts)
+        self.gas_used += gas
+        self.log(event, round=number, **fields, transaction=receipts[-1].tx_hash, gas=gas)
+        self.gas_money_wei = self.ledger.chain.balance(self.key.address)
+        return True
+
+
+def _prepared(
+    record: RoundRecord, auction: Auction, result: Result, signatures: TradeSignatures | None = None
+) -> Posting:
+    if faults := faults_of(auction, result):
+        raise MarketError(f"the result does not verify, so it is not posted: {faults[0].message}")
+    return posting.prepare(record, auction.book, result, signatures)

@@ -1,0 +1,227 @@
+"""Where a participant's orders come from, and how they become its bid in a given round."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+from te_chain.client.funds import Amount
+from te_chain.core.errors import InputError
+from te_chain.core.orders import Bid, Member, Order, Role, Side
+from te_chain.core.terms import Rule, Terms
+from te_chain.core.units import MAX_ENERGY_J, MAX_PRICE_NANO, to_j, to_kwh, to_nano, to_price
+from te_chain.inputs.messages import some, suggestion
+from te_chain.markets.auction import Auction
+from te_chain.markets.fixed_load import fixed_load_bid
+
+_UNLIMITED = -1
+_FLEXIBILITY = frozenset(rule for rule in Rule if rule.is_flexibility)
+WITH_RETAILER = frozenset([Rule.NODAL, Rule.DAY_AHEAD])
+# Read without these columns, a real-time bid would mean something else.
+_REAL_TIME_COLUMNS = ("product", "slope", "step_kw", "max_kw")
+
+# The last argument is the round's currency.
+_Source = Callable[[Member, Auction, str], Bid]
+
+
+@dataclass(frozen=True)
+class Orders:
+    """A participant's orders, not yet tied to an account or a round. Join several with `+`."""
+
+    _sources: tuple[_Source, ...] = ()
+    # Where they may be repeated unasked. An offer of energy is no promise to reduce demand.
+    _rules: frozenset[Rule] = frozenset(Rule) - _FLEXIBILITY
+
+    def __add__(self, other: "Orders") -> "Orders":
+        return Orders(self._sources + other._sources, self._rules & other._rules)
+
+    @classmethod
+    def buy(cls, quantity_kwh: Amount, price: Amount, period: int = 1) -> "Orders":
+        """One block. A quantity of "inf" is all that the connection has left."""
+        return cls._block(Side.BUY, quantity_kwh, price, period)
+
+    @classmethod
+    def sell(cls, quantity_kwh: Amount, price: Amount, period: int = 1) -> "Orders":
+        return cls._block(Side.SELL, quantity_kwh, price, period)
+
+    @classmethod
+    def fixed_load(cls) -> "Orders":
+        """The retailer's bid for the load in the round's network."""
+        return cls((_fixed_load,), WITH_RETAILER)
+
+    @classmethod
+    def from_file(cls, path: str | Path, timezone: str = "UTC") -> "Orders":
+        """The account's own rows in a file of bids, which is read anew for each round."""
+        return cls((lambda member, auction, currency: _from_file(path, timezone, member, auction, currency),))
+
+    @classmethod
+    def from_scenario(cls, scenario: str | Path, scenario_round: int = 1) -> "Orders":
+        """The account's own bid in a scenario, with its storage, slopes or offer curve."""
+        from te_chain.client.scripted import read_script
+
+        planned = read_script(scenario, scenario_round).auction
+        rules = _FLEXIBILITY if planned.terms.rule.is_flexibility else frozenset([planned.terms.rule])
+        return cls((lambda member, auction, _: _from_plan(str(scenario), planned, member, auction),), rules)
+
+    @classmethod
+    def _block(cls, side: Side, quantity_kwh: Amount, price: Amount, period: int) -> "Orders":
+        quantity = _number("quantity", quantity_kwh)
+        if quantity != Decimal("inf") and not (
+            quantity <= to_kwh(MAX_ENERGY_J) and to_j(max(quantity, Decimal(0))) > 0
+        ):
+            raise InputError(f"a quantity is above 0 and at most {to_kwh(MAX_ENERGY_J):,.0f} kWh, or inf")
+        quantity_j = to_j(quantity) if quantity.is_finite() else _UNLIMITED
+        order = Order("", 0, side, quantity_j, parse_price_nano(price), period - 1)
+        return cls((lambda own, *_: Bid(own.name, (replace(order, participant=own.name, bus=own.bus),)),))
+
+
+def can_stand(orders: Orders, rule: Rule) -> bool:
+    return rule in orders._rules
+
+
+def bid_of(orders: Orders, member: Member, auction: Auction, currency: str = "") -> Bid:
+    parts = [source(member, auction, currency) for source in orders._sources]
+    if len(parts) > 1 and any(part.details for part in parts):
+        raise InputError("a bid with details, such as storage or slopes, cannot be joined with other orders")
+    own = _within_capacity([order for part in parts for order in part.orders], member, auction.terms)
+    return Bid(member.name, own, member.role, parts[0].details if parts else {})
+
+
+def check_bid(bid: Bid, member: Member, auction: Auction) -> None:
+    """The contract's usual refusals, found without showing the bid to any node."""
+    terms, names = auction.terms, auction.bus_names
+    if not bid.orders:
+        raise InputError(f"{member.name} has no orders for this round")
+    totals_j: Counter[tuple[int, Side, bool]] = Counter()
+    for number, order in enumerate(bid.orders, start=1):
+        kind = (order.period, order.side, order.reactive)
+        totals_j[kind] += order.quantity_j
+        capacity_j = _capacity_j(member, terms, order.side)
+        if not 0 <= order.period < terms.periods:
+            cause = f"is for period {order.period + 1}, and the round has periods 1 to {terms.periods}"
+        elif member.role is Role.RETAILER and not order.taker:
+            cause = "names a price, and a retailer bids only the fixed load"
+        elif order.bus >= len(names) or (member.role is not Role.RETAILER and order.bus != member.bus):
+            cause = f"is not at the bus of {member.name} in this round's network"
+        elif terms.rule.is_flexibility and (order.side is Side.BUY or member.role is not Role.PLAYER):
+            cause = "is not a player's offer to sell, which is all that a flexibility round takes"
+        elif not terms.price_floor_nano <= order.price_nano <= terms.price_cap_nano:
+            bounds = f"{to_price(terms.price_floor_nano):g} to {to_price(terms.price_cap_nano):g}"
+            cause = f"has a price of {to_price(order.price_nano):g}, outside the round's {bounds}"
+        elif totals_j[kind] > capacity_j and terms.rule.is_flexibility:
+            cause = (
+                f"brings the offer to {to_kwh(totals_j[kind]):g} kWh. A reduction counts as export, and the "
+                f"connection allows {to_kwh(capacity_j):g}. Offer less, or ask the operator for more export"
+            )
+        elif totals_j[kind] > capacity_j:
+            cause = (
+                f"brings the bid to {order.side} {to_kwh(totals_j[kind]):g} kWh in a period, and the "
+                f"connection allows {to_kwh(capacity_j):g}. Bid less, or ask the operator for more capacity"
+            )
+        else:
+            continue
+        raise InputError(f"order {number} {cause}")
+
+
+def parse_price_nano(price: Amount) -> int:
+    value = _number("price", price)
+    if abs(value) > to_price(MAX_PRICE_NANO):
+        raise InputError(f"a price is at most {to_price(MAX_PRICE_NANO):,.0f} either way")
+    return to_nano(value)
+
+
+def _number(what: str, amount: Amount) -> Decimal:
+    try:
+        if not (value := Decimal(str(amount))).is_nan():
+            return value
+    except InvalidOperation:
+        pass
+    raise InputError(f"a {what} is a number such as 12.5, not {str(amount)[:20]!r}")
+
+
+def _capacity_j(member: Member, terms: Terms, side: Side) -> int:
+    return (member.import_w if side is Side.BUY else member.export_w) * terms.period_s
+
+
+def _within_capacity(orders: list[Order], member: Member, terms: Terms) -> tuple[Order, ...]:
+    """Gives each `inf` what the other orders leave."""
+    used_j: Counter[tuple[int, Side]] = Counter()
+    for order in orders:
+        used_j[order.period, order.side] += max(order.quantity_j, 0)
+    sized = []
+    for order in orders:
+        if order.quantity_j == _UNLIMITED:
+            left_j = _capacity_j(member, terms, order.side) - used_j[order.period, order.side]
+            order = replace(order, quantity_j=min(max(left_j, 0), MAX_ENERGY_J))
+            used_j[order.period, order.side] += order.quantity_j
+        sized.append(order)
+    return tuple(order for order in sized if order.quantity_j)
+
+
+def _fixed_load(member: Member, auction: Auction, _currency: str) -> Bid:
+    if member.role is not Role.RETAILER:
+        raise InputError(f"only a retailer bids the fixed load, and {member.name} is not registered as one")
+    if auction.terms.rule not in WITH_RETAILER:
+        raise InputError(f"in the {auction.market} market the fixed load is background, and is not bid")
+    return fixed_load_bid(auction, member.name)
+
+
+def _from_file(path: str | Path, timezone: str, member: Member, auction: Auction, currency: str) -> Bid:
+    from te_chain.client.metering import clock_of
+    from te_chain.inputs.bids import read_bids
+
+    terms = auction.terms
+    scripted = _REAL_TIME_COLUMNS if terms.rule is Rule.REAL_TIME else ()
+    has_takers = terms.rule is Rule.DAY_AHEAD
+    clock, extra = clock_of(terms, timezone), ("taker",) if has_takers else scripted
+    rows = read_bids(path, auction.network, clock=clock, currency=currency or None, extra=extra)
+    own = [row for row in rows if row.participant == member.name]
+    if not own:
+        raise _absent(str(path), member.name, [row.participant for row in rows])
+    orders = []
+    for row in own:
+        if any(map(row.source.has, scripted)):
+            raise row.source.error("products, slopes and steps are bid from a scenario that names this file")
+        if row.bus != member.bus:
+            raise row.source.error(f"{member.name} is registered at another bus")
+        quantity_j = _UNLIMITED if row.quantity_j is None else row.quantity_j
+        taker = has_takers and row.source.flag("taker")
+        if taker and row.quantity_j is None:
+            raise row.source.error("a taker needs a quantity, and cannot bid inf")
+        price_nano = _any_price_nano(terms, row.side) if taker else row.price_nano
+        orders.append(Order(member.name, row.bus, row.side, quantity_j, price_nano, row.period, taker=taker))
+    return Bid(member.name, tuple(orders))
+
+
+def _from_plan(place: str, planned: Auction, member: Member, auction: Auction) -> Bid:
+    terms = auction.terms
+    if (planned.market, planned.terms.period_s) != (auction.market, terms.period_s):
+        raise InputError(
+            f"{place} is for the {planned.market} market with periods of {planned.terms.period_s} s, and the "
+            f"round is {auction.market} with periods of {terms.period_s} s"
+        )
+    bids = {bid.participant: bid for bid in planned.book.bids}
+    if member.name not in bids:
+        raise _absent(place, member.name, list(bids))
+    # The scenario may list the buses in another order, and work out another floor and cap.
+    places = {name: index for index, name in enumerate(auction.bus_names)}
+    buses = [places.get(name, len(places)) for name in planned.bus_names] if planned.network else [member.bus]
+    orders = (
+        replace(
+            own,
+            bus=buses[own.bus],
+            price_nano=_any_price_nano(terms, own.side) if own.taker else own.price_nano,
+        )
+        for own in bids[member.name].orders
+    )
+    return replace(bids[member.name], orders=tuple(orders))
+
+
+def _any_price_nano(terms: Terms, side: Side) -> int:
+    return terms.price_cap_nano if side is Side.BUY else terms.price_floor_nano
+
+
+def _absent(place: str, name: str, others: list[str]) -> InputError:
+    hint = suggestion(name, others) or f"; it has those of {some(dict.fromkeys(others)) or 'nobody'}"
+    return InputError(f"{place} has no bid of {name!r}, which is this key's registered name{hint}")

@@ -1,0 +1,180 @@
+"""Bids and payments that one account signs and another sends, and the file that carries them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from te_chain.chain import Key, Receipt, Tx, address_bytes, checksummed
+from te_chain.chain.values import from_hex, to_hex
+from te_chain.core.errors import InputError
+from te_chain.core.orders import Json
+from te_chain.inputs.files import read_bytes
+from te_chain.ledger.bidding import SignedBid, relay_batches, relay_tx
+from te_chain.ledger.documents import UnreadableError, parse_json
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.refusals import RefusedError
+from te_chain.ledger.signatures import repayment_digest, typed_data, withdrawal_digest
+
+FORMAT = "te-chain-signed/1"
+_MAX_FILE_BYTES = 200_000
+
+
+@dataclass
+class Relayed:
+    """Each entry is known by the name that it was given."""
+
+    sent: list[str] = field(default_factory=list)
+    dropped: dict[str, str] = field(default_factory=dict)  # with the reason
+    receipts: list[Receipt] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Repayment:
+    tx: Tx
+
+
+def bid_document(ledger: Ledger, round_number: int, revision: int, bid: SignedBid) -> Json:
+    message = (round_number, bid.account, revision, to_hex(bid.payload))
+    document = _document(ledger, "Bid", message, bid.signature)
+    return {**document, "previous": to_hex(bid.previous)} if bid.previous else document
+
+
+def sign_withdrawal(ledger: Ledger, key: Key, units: int, to: str, deadline: int) -> Json:
+    nonce = ledger.exchange.call("nonces", key.address)
+    signature = key.sign_hash(withdrawal_digest(ledger.exchange, key.address, to, units, nonce, deadline))
+    # As text, since a wallet's JSON numbers lose digits.
+    return _document(ledger, "Withdrawal", (key.address, to, str(units), nonce, deadline), signature)
+
+
+def sign_repayment(ledger: Ledger, key: Key, units: int, deadline: int) -> Json:
+    nonce = ledger.exchange.call("nonces", key.address)
+    signature = key.sign_hash(repayment_digest(ledger.exchange, key.address, units, nonce, deadline))
+    return _document(ledger, "Repayment", (key.address, str(units), nonce, deadline), signature)
+
+
+def save_signed(document: Json, path: Path) -> None:
+    """Replaces only an earlier file of the same kind."""
+    if path.exists() and FORMAT.encode() not in read_bytes(path)[:100]:
+        raise InputError(f"{path} already exists, and is not a signed message. Choose another name.")
+    path.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+
+def relay(ledger: Ledger, key: Key, signed: Mapping[str, Json | Path]) -> Relayed:
+    """Sends repayments, then bids in the order given, then withdrawals. A bad one costs no other."""
+    outcome = Relayed()
+    bids: dict[int, dict[int, tuple[str, SignedBid]]] = {}
+    withdrawals: dict[str, Tx] = {}
+
+    def send(name: str, tx: Tx) -> None:
+        try:
+            outcome.receipts.append(ledger.send(key, tx))
+            outcome.sent.append(name)
+        except RefusedError as refusal:
+            outcome.dropped[name] = str(refusal)
+
+    for name, source in signed.items():
+        try:
+            read = _read(ledger, source)
+        except InputError as error:
+            outcome.dropped[name] = str(error)
+            continue
+        if isinstance(read, _Repayment):
+            send(name, read.tx)
+        elif isinstance(read, Tx):
+            withdrawals[name] = read
+        else:
+            # Two files may hold equal bids, so each is known by identity.
+            bids.setdefault(read[0], {})[id(read[1])] = (name, read[1])
+    for number, own in bids.items():
+        for batch in relay_batches([bid for _, bid in own.values()]):
+            _send_batch(ledger, key, number, [own[id(bid)] for bid in batch], outcome)
+    for name, tx in withdrawals.items():
+        send(name, tx)
+    return outcome
+
+
+def _send_batch(
+    ledger: Ledger, key: Key, number: int, batch: list[tuple[str, SignedBid]], outcome: Relayed
+) -> None:
+    def tx(named: Sequence[tuple[str, SignedBid]]) -> Tx:
+        return relay_tx(ledger, number, [bid for _, bid in named])
+
+    def sift(good: list[tuple[str, SignedBid]], rest: list[tuple[str, SignedBid]]) -> None:
+        """A bid may depend on an earlier one, so each half is tried behind all that has passed."""
+        try:
+            ledger.rehearse(key.address, tx(good + rest))
+            good += rest
+        except RefusedError as refusal:
+            if len(rest) == 1 or refusal.error == "GateClosed":
+                outcome.dropped |= {name: str(refusal) for name, _ in rest}
+            else:
+                sift(good, rest[: len(rest) // 2])
+                sift(good, rest[len(rest) // 2 :])
+
+    # A bidder can spoil its signature at any moment, so a refused batch is sifted again.
+    waiting = [batch]
+    while waiting:
+        batch = waiting.pop()
+        try:
+            outcome.receipts.append(ledger.send(key, tx(batch)))
+            outcome.sent += [name for name, _ in batch]
+        except RefusedError as refusal:
+            good: list[tuple[str, SignedBid]] = []
+            sift(good, batch)
+            if len(good) < len(batch):
+                waiting += [good] if good else []
+            elif half := len(batch) // 2:
+                # The trial does not see the cause, which may be unconfirmed or undone again by now.
+                waiting += [batch[half:], batch[:half]]
+            else:
+                outcome.dropped[batch[0][0]] = str(refusal)
+
+
+def _document(ledger: Ledger, kind: str, message: Sequence[int | str], signature: bytes) -> Json:
+    data = typed_data(ledger.exchange, kind, message)
+    return {"format": FORMAT, "typed_data": data, "signature": to_hex(signature)}
+
+
+def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | Tx | _Repayment:
+    try:
+        document = parse_json(read_bytes(source, _MAX_FILE_BYTES)) if isinstance(source, Path) else source
+        if document["format"] != FORMAT:
+            raise ValueError(f"its format is {document['format']!r:.40}, and this version reads {FORMAT!r}")
+        data, signature = document["typed_data"], from_hex(document["signature"])
+        domain, message = data["domain"], data["message"]
+        deployment = (_whole(domain["chainId"], 256), _address(domain["verifyingContract"]))
+        if deployment != (ledger.chain.chain_id, ledger.exchange.address):
+            raise InputError("it was signed for another deployment or chain")
+        if len(signature) != 65:
+            raise ValueError("a signature has 65 bytes")
+        if signature[64] < 2:  # as some wallets write it
+            signature = signature[:64] + bytes([signature[64] + 27])
+        account = _address(message["account"])
+        if data["primaryType"] == "Withdrawal":
+            terms = (_address(message["to"]), _whole(message["amount"], 96), _whole(message["deadline"], 256))
+            return ledger.exchange.tx("withdrawSigned", account, *terms, signature)
+        if data["primaryType"] == "Repayment":
+            return _Repayment(
+                ledger.exchange.tx("repaySigned", account, _whole(message["deadline"], 256), signature)
+            )
+        previous = from_hex(document.get("previous", "0x"))
+        return _whole(message["round"], 24), SignedBid(
+            account, from_hex(message["payload"]), signature, previous
+        )
+    except KeyError as error:
+        raise InputError(f"it is not a signed bid or withdrawal: it has no {error}") from None
+    except (TypeError, ValueError, AttributeError, UnreadableError) as error:
+        raise InputError(f"it is not a signed bid or withdrawal: {error}") from None
+
+
+def _address(text: str) -> str:
+    return checksummed(address_bytes(text))
+
+
+def _whole(value: Any, bits: int) -> int:
+    number = int(str(value), 0)
+    if not 0 <= number < 2**bits:
+        raise ValueError("a number is out of range")
+    return number

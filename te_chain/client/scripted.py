@@ -1,0 +1,118 @@
+"""What a role takes from a scenario file. These imports are slow, so callers load this module late."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from te_chain.chain import Key, Receipt
+from te_chain.client import members
+from te_chain.client.funds import Amount, parse_units
+from te_chain.client.opening import Draft, Timetable, check_overlap, opening_for
+from te_chain.client.published import ample_bond_units
+from te_chain.core.errors import InputError
+from te_chain.core.money import LOCK_DECIMALS
+from te_chain.core.terms import Terms
+from te_chain.core.units import to_price
+from te_chain.inputs.messages import some, warn
+from te_chain.inputs.networks import locate_network, read_network
+from te_chain.inputs.scenario import load_scenario
+from te_chain.inputs.settings import Settings
+from te_chain.ledger.directory import Registration
+from te_chain.ledger.ledger import Ledger
+from te_chain.markets.auction import Auction
+from te_chain.scenarios import load_settings, load_simulation
+from te_chain.scenarios.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Script:
+    settings: Settings
+    simulation: Simulation
+    auction: Auction  # one round, with the scenario's bids in its book
+
+
+def read_script(source: str | Path, scenario_round: int = 1) -> Script:
+    """The rounds before the wanted one are played off-chain, since its bids may depend on them."""
+    scenario = load_scenario(source)
+    simulation = load_simulation(scenario)
+    if 1 <= scenario_round <= simulation.round_count:
+        for number, plan in enumerate(simulation.plans(), start=1):
+            if number == scenario_round:
+                return Script(load_settings(scenario), simulation, plan.auction)
+            simulation.observe(plan.auction, simulation.clear(plan.auction))
+    raise InputError(f"{source} has {simulation.round_count} rounds, so there is no round {scenario_round}")
+
+
+def register_scripted(
+    ledger: Ledger,
+    key: Key,
+    applications: Sequence[members.Application],
+    network: str | Path | None = None,
+    scenario: str | Path | None = None,
+) -> list[Receipt]:
+    """With neither a network nor a scenario, buses are those of the network that was last published."""
+    if network and scenario:
+        raise InputError("name a network or a scenario, not both")
+    published = members.latest_network(ledger)
+    named, cast = read_network(locate_network(str(network))) if network else None, []
+    if scenario:
+        script = read_script(scenario)
+        named = script.auction.network
+        cast = [
+            Registration(own, named.buses[own.bus].name if named else "") for own in script.simulation.members
+        ]
+    receipts = members.register(ledger, key, applications, named or published, cast)
+    if published and (moved := members.misplaced(ledger, [bus.name for bus in published.buses])):
+        warn(
+            f"the network that was last published does not have the bus, in the same place, of {some(moved)}"
+        )
+    return receipts
+
+
+def draft_round(
+    ledger: Ledger,
+    scenario: str | Path,
+    timetable: Timetable,
+    bond: Amount | None = None,
+    reveal_bond: Amount = 0,
+    scenario_round: int = 1,
+    network: str | Path | None = None,
+) -> Draft:
+    script = read_script(scenario, scenario_round)
+    auction = script.auction
+    if network and auction.network:
+        raise InputError(f"{scenario} names its own network")
+    if network:
+        auction = replace(auction, network=read_network(locate_network(str(network))))
+    elif not auction.network and members.misplaced(ledger, auction.bus_names):
+        # A market with no network of its own still needs the buses at which its bidders are registered.
+        auction = replace(auction, network=members.latest_network(ledger))
+    members.check_buses(ledger, auction.bus_names)
+
+    if bond is not None and auction.terms.rule.is_flexibility:
+        raise InputError("a requester's escrow is its request times its reward, so it takes no bond")
+    bond_units = (
+        ample_bond_units(auction, ledger.decimals) if bond is None else parse_units(bond, ledger.decimals)
+    )
+    if bond is None and not bond_units:
+        warn("the scenario has no bids to size the DSO's bond by, so the round has none")
+    reveal_bond_micro = parse_units(reveal_bond, min(ledger.decimals, LOCK_DECIMALS))
+    if reveal_bond_micro and not timetable.reveal_s:
+        raise InputError("a bond for revealing needs a round that takes sealed bids")
+    opening = opening_for(auction, timetable, ledger.chain.now(), bond_units, reveal_bond_micro)
+    if not timetable.overlap:
+        check_overlap(ledger, opening.terms)
+    if script.settings.shortfall_price is None:
+        _warn_of_cheap_shortfall(opening.terms)
+    return Draft(auction, opening, script.settings.currency)
+
+
+def _warn_of_cheap_shortfall(terms: Terms) -> None:
+    """The default follows the scenario's bids, which say nothing of the prices that real ones will make."""
+    if not terms.rule.is_flexibility and terms.shortfall_price_nano < terms.price_cap_nano:
+        shortfall, cap = to_price(terms.shortfall_price_nano), to_price(terms.price_cap_nano)
+        warn(
+            f"the scenario sets no shortfall_price, so it is {shortfall:g}, while prices may reach {cap:g}. "
+            f"Above {shortfall:g}, selling without delivering pays, at the DSO's cost. To rule that out, set "
+            "shortfall_price and price_cap to the same price"
+        )
