@@ -13,7 +13,6 @@ from te_chain.client.published import read_auction
 from te_chain.client.service import Service
 from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.core.orders import Bid, Role
-from te_chain.core.terms import Rule
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.opening import Opening
@@ -135,7 +134,7 @@ class AgentBidder(_Bidder):
 
     def _takes_part(self, opening: Opening) -> bool:
         terms = opening.terms
-        fits = terms.rule in (Rule.CONTINUOUS, Rule.NODAL) and terms.periods == 1
+        fits = terms.rule.traits.agents and terms.periods == 1
         return fits and opening.gate_closes > self._joined and terms.start_utc_s >= self._free_from
 
     def _choose(self, record: RoundRecord, now: int) -> Bid | None:

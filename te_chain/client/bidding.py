@@ -11,7 +11,6 @@ from te_chain.client.published import read_auction, read_notice
 from te_chain.core.errors import InputError
 from te_chain.core.money import collateral_units, lock_unit
 from te_chain.core.orders import Bid, Json
-from te_chain.core.terms import Rule
 from te_chain.inputs.messages import warn
 from te_chain.ledger import bidding
 from te_chain.ledger.ledger import Ledger
@@ -27,7 +26,7 @@ class Seat:
     def __init__(self, ledger: Ledger, key: Key, record: RoundRecord) -> None:
         self.ledger, self.key, self.record = ledger, key, record
         self.payloads = {own.part: own.payload for own in record.standing if own.account == key.address}
-        self.is_continuous = record.opening.terms.rule is Rule.CONTINUOUS
+        self.is_continuous = record.opening.terms.rule.traits.continuous
         # What has stood in a continuous auction may have traded, so every later bid repeats it.
         self._previous = self.payloads.get(0, b"") if self.is_continuous else b""
         name = ledger.directory().name(key.address)

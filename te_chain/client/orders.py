@@ -17,9 +17,8 @@ from te_chain.markets.fixed_load import fixed_load_bid
 
 _UNLIMITED = -1
 _FLEXIBILITY = frozenset(rule for rule in Rule if rule.is_flexibility)
-WITH_RETAILER = frozenset([Rule.NODAL, Rule.DAY_AHEAD])
 # Read without these columns, a real-time bid would mean something else.
-_REAL_TIME_COLUMNS = ("product", "slope", "step_kw", "max_kw")
+_DETAIL_COLUMNS = ("product", "slope", "step_kw", "max_kw")
 
 # The last argument is the round's currency.
 _Source = Callable[[Member, Auction, str], Bid]
@@ -48,7 +47,7 @@ class Orders:
     @classmethod
     def fixed_load(cls) -> "Orders":
         """The retailer's bid for the load in the round's network."""
-        return cls((_fixed_load,), WITH_RETAILER)
+        return cls((_fixed_load,), frozenset(rule for rule in Rule if rule.traits.retailer))
 
     @classmethod
     def from_file(cls, path: str | Path, timezone: str = "UTC") -> "Orders":
@@ -162,7 +161,7 @@ def _within_capacity(orders: list[Order], member: Member, terms: Terms) -> tuple
 def _fixed_load(member: Member, auction: Auction, _currency: str) -> Bid:
     if member.role is not Role.RETAILER:
         raise InputError(f"only a retailer bids the fixed load, and {member.name} is not registered as one")
-    if auction.terms.rule not in WITH_RETAILER:
+    if not auction.terms.rule.traits.retailer:
         raise InputError(f"in the {auction.market} market the fixed load is background, and is not bid")
     return fixed_load_bid(auction, member.name)
 
@@ -172,8 +171,8 @@ def _from_file(path: str | Path, timezone: str, member: Member, auction: Auction
     from te_chain.inputs.bids import read_bids
 
     terms = auction.terms
-    scripted = _REAL_TIME_COLUMNS if terms.rule is Rule.REAL_TIME else ()
-    has_takers = terms.rule is Rule.DAY_AHEAD
+    scripted = _DETAIL_COLUMNS if terms.rule.traits.reactive else ()
+    has_takers = terms.rule.traits.takers
     clock, extra = clock_of(terms, timezone), ("taker",) if has_takers else scripted
     rows = read_bids(path, auction.network, clock=clock, currency=currency or None, extra=extra)
     own = [row for row in rows if row.participant == member.name]

@@ -6,7 +6,6 @@ from typing import Any
 from te_chain.chain.values import to_hex
 from te_chain.client.following import Follower, follow
 from te_chain.client.funds import tokens
-from te_chain.client.orders import WITH_RETAILER
 from te_chain.client.published import read_auction, read_notice
 from te_chain.client.text import iso_time
 from te_chain.core.money import lock_unit
@@ -107,7 +106,7 @@ def round_details(ledger: Ledger, record: RoundRecord) -> Document:
         if notice.network and len(notice.network.buses) == len(buses):
             buses = [bus.name for bus in notice.network.buses]
         result = read_result(ledger, record, book, record.accepted) if record.accepted else None
-        awaits_load = record.phase is Phase.OPEN and terms.rule in WITH_RETAILER
+        awaits_load = record.phase is Phase.OPEN and terms.rule.traits.retailer
         if awaits_load and fixed_load_faults(read_auction(ledger, record)):
             problem = "it cannot clear unless a retailer bids the fixed load: `te-chain bid --fixed-load`"
     except UnreadableError as error:

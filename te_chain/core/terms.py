@@ -1,33 +1,13 @@
 """The rules of one round that the contracts enforce."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 
+from te_chain.core.rules import Rule as Rule
 from te_chain.core.units import BPS
 
 MAX_PERIODS = 255
+# The earn split's tiers, lowest first: the non-, least, third, second and most valuable player.
 TIERS = ("NVP", "LVP", "TVP", "SVP", "MVP")
-
-
-class Rule(IntEnum):
-    """Which checks the contracts apply to a result. The values are the contracts'."""
-
-    NODAL = 0
-    CONTINUOUS = 1
-    DAY_AHEAD = 2
-    REAL_TIME = 3
-    FLEX_UNIFORM = 4
-    FLEX_PAY_AS_BID = 5
-    BILATERAL = 6
-
-    @property
-    def is_flexibility(self) -> bool:
-        return self in (Rule.FLEX_UNIFORM, Rule.FLEX_PAY_AS_BID)
-
-    @property
-    def uses_price_table(self) -> bool:
-        """Whether fills are paid their bus's price, not a price of their own."""
-        return self in (Rule.NODAL, Rule.DAY_AHEAD, Rule.FLEX_UNIFORM)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,6 @@ GRID, RETAILER = "grid", "retailer"
 _CAP_OVER_BIDS = 100
 # In tokens, for one bid. The retailer locks its load at the cap.
 _MOST_LOCKED = MAX_LOCKS // 10**LOCK_DECIMALS
-_WITH_LOSSES = (Rule.NODAL, Rule.DAY_AHEAD, Rule.REAL_TIME)
-_WITH_RETAILER = (Rule.NODAL, Rule.DAY_AHEAD)
 
 
 def terms_for(
@@ -52,7 +50,7 @@ def terms_for(
     given = [to_nano(price) for price in (settings.price_floor, settings.price_cap) if price is not None]
     scale = max(map(abs, prices), default=0) or NANO
     ample = 10 ** len(str(scale * _CAP_OVER_BIDS - 1))
-    if network and rule in _WITH_RETAILER:
+    if network and rule.traits.retailer:
         load_kw = sum(abs(bus.load_kw) for bus in network.buses) * max(map(abs, load_scale), default=1)
         locked = load_kw * periods * period_s / 3600 * to_price(ample)
         if locked / 10 <= _MOST_LOCKED < locked:
@@ -75,9 +73,9 @@ def terms_for(
         bond_price_nano=_given(settings.bond_price, max(shortfall, 0)),
         shortfall_price_nano=shortfall,
         surplus_price_nano=min(surplus, shortfall),
-        max_loss_j=min(max_loss_j, MAX_ENERGY_J) if rule in _WITH_LOSSES else 0,
-        max_loss_bps=round(settings.max_loss_percent * 100) if rule in _WITH_LOSSES else 0,
-        earn=settings.earn(by_default=rule is Rule.NODAL),
+        max_loss_j=min(max_loss_j, MAX_ENERGY_J) if rule.traits.losses else 0,
+        max_loss_bps=round(settings.max_loss_percent * 100) if rule.traits.losses else 0,
+        earn=settings.earn(by_default=rule.traits.earn_split),
     )
 
 
@@ -118,7 +116,7 @@ def plan_for(
     book = Book.of(
         [*(order for order in own if order.quantity_j), *orders], {**grids, **(roles or {})}, details or {}
     )
-    if auction.terms.rule in _WITH_RETAILER and (load := fixed_load_bid(auction, RETAILER)).orders:
+    if auction.terms.rule.traits.retailer and (load := fixed_load_bid(auction, RETAILER)).orders:
         book = Book((*book.history, load))
     # Equal rows give equal orders, so each is found by identity.
     places = {id(order): place for place, order in enumerate(book.orders)}

@@ -15,7 +15,6 @@ from te_chain.client.published import read_auction
 from te_chain.client.service import Service, describe
 from te_chain.core.errors import ChainError, InputError, MarketError
 from te_chain.core.results import Result
-from te_chain.core.terms import Rule
 from te_chain.ledger import posting, settling
 from te_chain.ledger.deployment import Committee
 from te_chain.ledger.documents import UnreadableError
@@ -135,7 +134,7 @@ class Oracle(Service):
 
         may_propose = (
             not sound
-            and opening.terms.rule is not Rule.BILATERAL
+            and not opening.terms.rule.traits.bilateral
             and self._is_turn(committee, number, opening.book_closes, opening.result_deadline)
         )
         return (
