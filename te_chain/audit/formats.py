@@ -93,7 +93,9 @@ def to_html(statement: Statement) -> str:
     pages.filters["when"] = lambda text: text[:16].replace("T", " ")
     document = to_json(statement)
     used = [column for column in COLUMNS if any(line[column] for line in document["lines"])]
-    return pages.get_template("statement.html").render(s=document, columns=used)
+    has_flexibility = any(entry.terms and entry.terms.rule.is_flexibility for entry in statement.entries)
+    page = pages.get_template("statement.html")
+    return page.render(s=document, columns=used, has_flexibility=has_flexibility)
 
 
 def _money(units: int, decimals: int) -> str:

@@ -17,6 +17,7 @@ from te_chain.ledger.records import RoundRecord
 from te_chain.ledger.results import read_result
 from te_chain.ledger.settling import scheduled_readings_j
 from te_chain.markets.auction import Auction
+from te_chain.markets.display import Description, wording
 from te_chain.web import evidence, figures
 
 Item = dict[str, Any]
@@ -50,6 +51,8 @@ class RoundDocuments:
         self.network = self._auction.network
         self.network_id = self.network and sha256(dumps(self.network.to_document()).encode()).hexdigest()[:16]
         self._congested = evidence.congested(self._auction, self._result) if self._result else None
+        self._described = evidence.described(self._auction, self._result) if self._result else Description()
+        self._wording = wording(self._auction.market)
 
     def summary(self) -> Item:
         record, terms, result = self._record, self._terms, self._result
@@ -64,6 +67,7 @@ class RoundDocuments:
         return {
             "round": record.number,
             "market": self._auction.market or None,
+            "market_title": self._wording.title,
             "phase": record.phase.name.lower(),
             "currency": self._currency,
             "start_utc_s": terms.start_utc_s,
@@ -104,7 +108,11 @@ class RoundDocuments:
             "flows": figures.flows(self._lines) if record.ended_tx else [],
             "earn_split": figures.earn_split(self._lines, self._terms) if record.ended_tx else None,
             "storage": evidence.storage(self._auction, result) if result else [],
-            "convergence": evidence.convergence(self._auction, result) if result else [],
+            "convergence": self._described.convergence or [],
+            "charts": [evidence.chart_json(chart) for chart in self._described.charts],
+            "tables": [evidence.table_json(table) for table in self._described.tables],
+            "wording": asdict(self._wording),
+            "traits": asdict(self._terms.rule.traits),
             "problems": self._problems,
         }
 
@@ -171,7 +179,7 @@ class RoundDocuments:
 
     def trades(self) -> Iterator[Item]:
         addresses, result_tx = self._directory.addresses, self._result_tx()
-        for trade in evidence.trades(self._auction, self._result) if self._result else ():
+        for trade in self._described.trades or ():
             sell, buy = self._book.orders[trade.sell_order], self._book.orders[trade.buy_order]
             yield {
                 "round": self._record.number,

@@ -1,20 +1,45 @@
 """What the pages show of a result's evidence. A quorum can publish anything, so nonsense is dropped."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
-from te_chain.audit.rounds import MALFORMED
-from te_chain.core.errors import TeChainError
-from te_chain.core.results import Result, Trade
-from te_chain.core.terms import Rule
-from te_chain.core.units import NANO
+from te_chain.core.results import Result
 from te_chain.markets.auction import Auction
+from te_chain.markets.display import Chart, Description, Table, describe
 
 MOST_STEPS = 60
+MOST_ROWS = 500
 _MOST_SERIES = 6
 
 
+def described(auction: Auction, result: Result) -> Description:
+    """Returns the market's own description of a result, with the defaults filled in."""
+    try:
+        found = describe(auction, result)
+    except MemoryError:
+        raise
+    except Exception:  # The audit reports whatever is wrong with the evidence, and the pages must still open.
+        found = Description()
+    rows = result.evidence.get("convergence") if found.convergence is None else list(found.convergence)
+    return replace(
+        found, trades=result.trades if found.trades is None else found.trades, convergence=_thinned(rows)
+    )
+
+
+def chart_json(chart: Chart) -> dict[str, Any]:
+    series = [{"name": one.name, "y": _cells(one.y)} for one in chart.series]
+    return {**vars(chart), "x": _cells(chart.x), "series": series}
+
+
+def table_json(table: Table) -> dict[str, Any]:
+    rows = [_cells(row) for row in table.rows[:MOST_ROWS]]
+    return {**vars(table), "columns": list(table.columns), "rows": rows, "total": len(table.rows)}
+
+
 def congested(auction: Auction, result: Result) -> list[list[int]]:
-    """For each period, the branches at their limit."""
+    """Returns the branches at their limit, for each period."""
     count = len(auction.network.branches) if auction.network else 0
     found: list[set[int]] = [set() for _ in range(auction.terms.periods)]
     for row in _rows(result.evidence.get("congested")):
@@ -25,6 +50,7 @@ def congested(auction: Auction, result: Result) -> list[list[int]]:
 
 
 def storage(auction: Auction, result: Result) -> list[dict[str, Any]]:
+    """Returns the energy that each store holds at the end of each period."""
     stored = result.evidence.get("storage")
     return [
         {"name": name, "stored_kwh": kwh}
@@ -36,56 +62,20 @@ def storage(auction: Auction, result: Result) -> list[dict[str, Any]]:
     ]
 
 
-def convergence(auction: Auction, result: Result) -> list[dict[str, float]]:
-    is_cycled = auction.terms.rule is Rule.REAL_TIME
-    rows = _cycles(auction, result) if is_cycled else _rows(result.evidence.get("convergence"))
-    rows = [row for row in rows if _is_number(row.get("iteration"))]
+def _thinned(published: Any) -> list[dict[str, Any]]:
+    """Returns at most `MOST_STEPS` rows of convergence, with the last kept."""
+    rows = [row for row in _rows(published) if _is_number(row.get("iteration"))]
     keys = ["iteration", *[key for row in rows[:1] for key in row if key != "iteration"][:_MOST_SERIES]]
     if len(rows) > MOST_STEPS:
         rows = rows[: -1 : len(rows) // (MOST_STEPS - 1) + 1] + rows[-1:]
     return [{key: row[key] for key in keys if _is_number(row.get(key))} for row in rows]
 
 
-def trades(auction: Auction, result: Result) -> tuple[Trade, ...]:
-    """A double auction publishes only its fills, so its trades are matched again from the book."""
-    if auction.terms.rule is not Rule.CONTINUOUS:
-        return result.trades
-    from te_chain.markets.double_auction.clearing import replay, result_of
-
-    try:
-        exchange = replay(auction)
-        if result_of(exchange).fills != result.fills:
-            return ()
-    except (*MALFORMED, TeChainError):
-        return ()
-    entries = (entry for bid in auction.book.bids for entry in exchange.entries[bid.participant])
-    places = {id(entry): place for place, entry in enumerate(entries)}
-    return tuple(
-        Trade(places[id(match.sell)], places[id(match.buy)], match.quantity_j, match.price_nano, 0)
-        for matches in exchange.matches
-        for match in matches
-    )
-
-
-def _cycles(auction: Auction, result: Result) -> list[dict[str, Any]]:
-    from te_chain.markets.real_time.record import Replay, ReplayError
-    from te_chain.markets.real_time.window import Window
-
-    try:
-        window = Window(auction)
-        selling = (window.traders.sign > 0) & ~window.traders.is_reactive
-        return [
-            {
-                "iteration": number,
-                "highest_price": round(cycle.prices_nano[0].max()) / NANO,
-                "lowest_price": round(cycle.prices_nano[0].min()) / NANO,
-                "sold_kw": round(float(cycle.power_w[selling].sum()) / 1000, 3),
-                "lowest_voltage_pu": round(float(cycle.state.vm_pu.min()), 5),
-            }
-            for number, cycle in enumerate(window.run(Replay(result.evidence, window.feeder)), 1)
-        ]
-    except (*MALFORMED, TeChainError, ReplayError):
-        return []
+def _cells(values: Sequence[Any]) -> list[str | float | None]:
+    """Returns values that JSON can hold. NumPy's numbers become plain ones, and NaN becomes a gap."""
+    return [
+        value if isinstance(value, str) else float(value) if _is_number(value) else None for value in values
+    ]
 
 
 def _rows(value: Any) -> list[dict[str, Any]]:
@@ -93,4 +83,4 @@ def _rows(value: Any) -> list[dict[str, Any]]:
 
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e30
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e30

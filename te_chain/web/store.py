@@ -12,7 +12,7 @@ from te_chain.core.errors import InputError
 
 Item = dict[str, Any]
 
-INDEX_FORMAT = 1
+INDEX_FORMAT = 2
 _APPLICATION_ID = int.from_bytes(b"TEix")
 
 # Each list, and the filters that it takes.

@@ -10,6 +10,8 @@ from te_chain.core.results import Fill
 from te_chain.core.terms import EarnSplit
 from te_chain.core.units import to_j
 from te_chain.markets import market
+from te_chain.markets.display import Chart, Description, Series, Table
+from te_chain.markets.double_auction import display as double_auction_display
 from te_chain.web import report
 from tests.audit.rounds import example, flexibility, local, play, play_seeded, stage_for
 from tests.day_ahead import cases as day_ahead
@@ -29,7 +31,7 @@ CHARTS = {
 }
 
 
-def sound(viewer, path):
+def intact(viewer, path):
     text = viewer.go(path)
     assert not any(
         word in text for word in ("undefined", "NaN", "null", "[object", "Not here", "cannot be shown")
@@ -43,19 +45,44 @@ def test_every_view_of_every_market(view, tmp_path, name):
     seed = next(s for s in range(99) if name != "day-ahead" or has_storage(day_ahead.random_auction(s)))
     ledger = play_seeded(name, seed, tmp_path).ledger
     payouts, viewer = rebuilt(ledger)["payouts"], view(ledger, PHONE)
-    assert "Audit passed" in sound(viewer, "rounds/1")
+    assert "Audit passed" in intact(viewer, "rounds/1")
     assert set(viewer.charts()) == CHARTS[name]
     for figure in viewer.page.locator(".card:has(.chart)").all():
         assert figure.locator(".source a").count() == 1
-    sound(viewer, "rounds/1/money")
+    intact(viewer, "rounds/1/money")
     assert "Flow of money" in viewer.charts()
     for path in ("rounds/1/orders", "rounds/1/record", f"accounts/{payouts[0]['account']}"):
-        sound(viewer, path)
+        intact(viewer, path)
     # Enough accounts to meet every kind of amount in every role.
     for payout in {(own["role"], *own["amounts_units"]): own for own in payouts}.values():
-        text = sound(viewer, f"accounts/{payout['account']}/1")
+        text = intact(viewer, f"accounts/{payout['account']}/1")
         assert ("You received" in text) == (int(payout["net_units"]) > 0) and "does not explain" not in text
     assert len(viewer.requests) == 1
+
+
+def test_a_market_describes_its_own_charts_and_tables(view, stage, monkeypatch):
+    start = stage.ledger.chain.now()
+    charts = [
+        Chart(
+            "Bids <b>",
+            "By home.",
+            "Home",
+            "{price}",
+            ["a", "b"],
+            [Series("Limit", [5, float("nan")])],
+            "bars",
+        ),
+        Chart("Flow", "", "", "kW", [start, start + 60], [Series("In", [1, 2])], "steps", x_is_time=True),
+        Chart("Another period", "", "", "", [1], [Series("None", [1])], period=1),
+    ]
+    table = Table("Shadow prices", "Of limits.", ["Line", "Price, {price}"], [("2-3", 1.25), ("3-4", None)])
+    monkeypatch.setattr(double_auction_display, "describe", lambda *_: Description(charts, [table]))
+    play(stage, local(sell("a", 10, 5), buy("b", 10, 9)))
+    viewer = view(stage.ledger)
+    assert "Double auction" in intact(viewer, "rounds/1")
+    assert viewer.charts() == [CURVES, "Bids <b>", "Flow"]
+    assert viewer.traces("Bids <b>")[0]["y"] == [5, None]
+    assert "Price, tokens/kWh\n2-3\t1.25" in viewer.card("Shadow prices").inner_text()
 
 
 def has_storage(auction):
@@ -120,13 +147,13 @@ def test_rounds_in_every_state(view, history, size):
     states = viewer.card("All rounds").locator(".badge").all_inner_texts()
     assert states == ["Open", "Cleared", "Settled", "Cancelled", "Cancelled", "Settled"]
     for number, words in ((3, "was cancelled"), (5, "Nobody has been paid yet"), (6, "no result yet")):
-        assert words in sound(viewer, f"rounds/{number}/money")
+        assert words in intact(viewer, f"rounds/{number}/money")
         for path in ("rounds/{}", "rounds/{}/record", f"accounts/{history.keys['c'].address}/{{}}"):
-            sound(viewer, path.format(number))
-    assert "Bond forfeited" in sound(viewer, f"accounts/{history.keys['d'].address}")
-    assert "You owe this part" in sound(viewer, f"accounts/{history.keys['a'].address}/1")
+            intact(viewer, path.format(number))
+    assert "Bond forfeited" in intact(viewer, f"accounts/{history.keys['d'].address}")
+    assert "You owe this part" in intact(viewer, f"accounts/{history.keys['a'].address}/1")
     for path in ("accounts", "transactions", "audit"):
-        sound(viewer, path)
+        intact(viewer, path)
     for path in ("rounds/7", "rounds/1/constructor", "accounts/0x1", "transactions/0x1", "<b>", "nowhere"):
         assert "Not here" in viewer.go(path)
 
@@ -149,8 +176,8 @@ def test_the_chart_of_prices_leaves_gaps_empty_and_a_point_opens_its_round(view,
 
 def test_a_deployment_with_no_round(view, stage):
     viewer = view(stage.ledger)
-    assert "No round has opened yet." in sound(viewer, "")
-    assert "Registration" in sound(viewer, "transactions")
+    assert "No round has opened yet." in intact(viewer, "")
+    assert "Registration" in intact(viewer, "transactions")
 
 
 def test_a_failed_audit_is_on_every_page(view, stage):
@@ -160,8 +187,8 @@ def test_a_failed_audit_is_on_every_page(view, stage):
     )
     viewer = view(stage.ledger, PHONE)
     assert "Audit failed" in viewer.page.inner_text("header")
-    assert "failed its audit" in sound(viewer, f"accounts/{stage.keys['b'].address}/1")
-    sound(viewer, "audit")
+    assert "failed its audit" in intact(viewer, f"accounts/{stage.keys['b'].address}/1")
+    intact(viewer, "audit")
     assert "Fills checked" in viewer.follow(viewer.card("Findings").locator("a:has(code)").first)
 
 

@@ -200,6 +200,20 @@ function convergenceCharts(rows, step) {
   });
 }
 
+function describedChart({ title, x, x_label, y_label, series, style, x_is_time }) {
+  const isNamed = x.some((value) => typeof value === "string");
+  const places = x.map((value) => (x_is_time ? localTime(value) : isNamed ? plain(value) : value));
+  const traces = series.map(({ name, y }, at) => {
+    const color = SERIES[at % SERIES.length];
+    const line = { color, shape: style === "steps" ? "hv" : "linear", dash: at < SERIES.length ? "solid" : "dot" };
+    const look = style === "bars" ? { type: "bar", marker: { color } } : { mode: x.length > 60 ? "lines" : "lines+markers", marker: { size: 5 }, line };
+    const label = (value, point) => `${x_is_time ? when(x[point]) : plain(`${x_label} ${x[point]}`)}<br>${plain(name)}: ${value == null ? "none" : figure(value, 4, 0)}`;
+    return { name: plain(clipped(name, 40)), x: places, y, ...look, ...hover(y.map(label)) };
+  });
+  const type = x_is_time ? "date" : isNamed ? "category" : "linear";
+  return chart(title, traces, { height: 280, showlegend: series.length > 1, xaxis: axis(withUnit(x_label), { type }), yaxis: axis(withUnit(y_label)) });
+}
+
 function flowChart(flows) {
   const name = (flow) => (flow.account ? (["dso", "provider"].includes(flow.role) ? ROLES[flow.role] : flow.name) : counted(flow.accounts, "player"));
   const [pays, escrow] = [(flow) => BigInt(flow.net_units) < 0n, flows.length];

@@ -2,14 +2,6 @@
 
 let state; // the status document
 
-const MARKETS = {
-  dlmp: "Nodal auction",
-  "double-auction": "Double auction",
-  "day-ahead": "Day-ahead market",
-  "real-time": "Real-time market",
-  flexibility: "Flexibility market",
-  p2p: "Peer-to-peer market",
-};
 const ROLES = {
   player: "Player",
   grid: "Grid",
@@ -44,13 +36,14 @@ const least = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 const size = (units) => (BigInt(units) < 0n ? -BigInt(units) : BigInt(units));
 const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const marketName = (round) => MARKETS[round.market] ?? "Unknown market";
+const marketName = (round) => round.market_title;
 const counted = (count, noun) => `${figure(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (bps) => `${bps / 100}%`;
 const shortHash = (hash) => `${hash.slice(0, 10)}…`;
 const clipped = (text, length) => ([...text].length > length ? `${[...text].slice(0, length - 1).join("")}…` : text);
 const currency = () => clipped(state.currency || "tokens", 12);
 const perKwh = () => `${currency()}/kWh`;
+const withUnit = (label) => label.split("{price}").join(perKwh());
 
 function figure(value, places, fewest = places) {
   const digits = { minimumFractionDigits: fewest, maximumFractionDigits: places, signDisplay: "negative" };

@@ -126,12 +126,7 @@ function orderReason(round, order) {
   if (extent === "Filled") return `Filled: the price was ${gain ? better : "at"} your limit.`;
   if (order.marks.includes("withdrawn")) return `${extent}: you withdrew the rest.`;
   if (order.price_nano != null && gain < 0) return `${extent}: the price was ${worse} your limit.`;
-  const rest = {
-    continuous: "no more was matched at your limit, within the network's limits",
-    real_time: "only what the cycles dispatched is traded",
-    bilateral: "you offered up to this much, and agreed on less",
-  }[round.terms.rule];
-  return `${extent}: ${rest ?? (isFlexibility(round) ? "the request was met by other offers, or this one did not fit" : "the price was at your limit, and no more was needed")}.`;
+  return `${extent}: ${round.wording.unfilled}.`;
 }
 
 function pricePartsCard(round, orders) {

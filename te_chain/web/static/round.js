@@ -1,23 +1,12 @@
 // One round: its market, its money, its orders and its record.
 
-const PRICE_NOTES = {
-  nodal: "Each order is paid the price of its own bus.",
-  day_ahead: "Each order is paid the price of its own bus.",
-  continuous: "Each trade has its own price.",
-  real_time: "Prices are averages over the cycles. Each order is paid for its own cycles.",
-  bilateral: "Prices are averages of the trades at each bus. Money follows the trades.",
-};
-const ITERATIONS = {
-  real_time: ["Cycle", "Each cycle prices the network again, from the state that the last one left."],
-  bilateral: ["Iteration", "Peers revise their offers until sellers and buyers want the same trades."],
-};
 const WAITING = {
   open: "This round has no result yet. Prices come once the gate has closed and the oracles agree.",
   cleared: "Nobody has been paid yet. Payouts come after delivery, once the meters are read.",
   cancelled: "This round was cancelled without a result. Nobody was paid, and all collateral can be released.",
 };
 
-const isFlexibility = (round) => round.terms.rule.startsWith("flex");
+const isFlexibility = (round) => round.traits.flexibility;
 
 async function roundPage(number, tab = "market", period = null) {
   const tabs = { market: marketTab, money: moneyTab, orders: ordersTab, record: recordTab };
@@ -63,7 +52,6 @@ async function marketTab(round, chosen) {
   const [widest] = [...priced].sort((a, b) => spread(b) - spread(a));
   const period = periods[chosen - 1] ?? widest ?? periods[0];
   const choose = (index) => (location.hash = `#/rounds/${round.round}/market/${index + 1}`);
-  const [step, story] = ITERATIONS[round.terms.rule] ?? ["Iteration", "The price moves until the offers meet the request."];
   const stores = round.storage.length;
   return [
     !from && h("p.notice", WAITING[round.phase]),
@@ -81,7 +69,27 @@ async function marketTab(round, chosen) {
     periods.length > 1 && h("label.row", h("b", "Period"), h("select", { onchange: ({ target }) => choose(target.selectedIndex) }, periods.map((own) =>
       h("option", { selected: own === period }, `${own.period + 1}: ${clock(own.start_utc_s)} to ${clock(own.start_utc_s + round.period_s)}${own.congested.length ? ", congested" : ""}`)))),
     periodCards(round, network, period),
-    round.convergence.length > 0 && card({ title: "Convergence", about: story, from }, h("div.charts", convergenceCharts(round.convergence, step))),
+    round.convergence.length > 0 && card({ title: "Convergence", about: round.wording.convergence, from }, h("div.charts", convergenceCharts(round.convergence, round.wording.step))),
+    describedCards(round, period),
+  ];
+}
+
+/** The charts and tables that the market itself describes. */
+function describedCards(round, period) {
+  const from = round.transactions.result;
+  const applies = (item) => item.period == null || item.period === period.period;
+  const charts = round.charts.filter(applies);
+  const columnsOf = ({ columns, rows }) => columns.map((title, at) =>
+    rows.every((row) => typeof row[at] !== "string")
+      ? column.number(withUnit(title), (row) => row[at], (value) => figure(value, 4, 0))
+      : column.text(withUnit(title), (row) => row[at]));
+  return [
+    charts.map((item, at) => card({ title: item.title, about: item.about, from, half: at < charts.length - (charts.length % 2) }, describedChart(item))),
+    round.tables.filter(applies).map((item) => card(
+      { title: item.title, about: item.about, from },
+      table(columnsOf(item), item.rows),
+      item.total > item.rows.length && note(`These are the first ${figure(item.rows.length, 0)} of ${figure(item.total, 0)} rows.`),
+    )),
   ];
 }
 
@@ -91,14 +99,9 @@ function periodCards(round, network, period) {
   const full = network ? period.congested.map((index) => network.branches[index].name) : [];
   const named = `${full.slice(0, 5).join(", ")}${full.length > 5 ? ` and ${full.length - 5} more` : ""}`;
   const congestion = full.length ? `At ${full.length > 1 ? "their limits: lines" : "its limit: line"} ${named}.` : "No line is at its limit.";
-  const about = isFlexibility(round)
-    ? "Offers to reduce demand, cheapest first, against the request at its reward."
-    : round.terms.rule === "bilateral"
-      ? "The most that each peer would trade, at its worst price. The trades were negotiated within these."
-      : "All orders by their limits. What traded can differ from where they cross, because of the network and the market's rules.";
   return [
     network && card(
-      { title: "The feeder", about: [from && `${congestion} ${PRICE_NOTES[round.terms.rule] ?? ""} `, "The square is the substation.", network.buses.length > 60 && !isNarrow() && " Drag to zoom, and double-click to return."], from: from ?? round.transactions.opened },
+      { title: "The feeder", about: [from && `${congestion} ${round.wording.prices} `, "The square is the substation.", network.buses.length > 60 && !isNarrow() && " Drag to zoom, and double-click to return."], from: from ?? round.transactions.opened },
       feederChart(network, period),
     ),
     hasParts && card(
@@ -106,7 +109,7 @@ function periodCards(round, network, period) {
       partsChart(network, period),
     ),
     period.supply.length + period.demand.length > 0 && card(
-      { title: "Supply and demand", about, half: hasParts },
+      { title: "Supply and demand", about: round.wording.curves, half: hasParts },
       curvesChart(round, period),
       h("p.quiet.source", "From the ", link(`rounds/${round.round}/orders`, "orders and their transactions")),
     ),
