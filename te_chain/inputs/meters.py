@@ -9,15 +9,16 @@ from statistics import median_low
 
 from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
+from te_chain.inputs.channels import Interval
 from te_chain.inputs.columns import UNNAMED
 from te_chain.inputs.headers import words
 from te_chain.inputs.messages import quoted, some
 from te_chain.inputs.nem12 import find_nem12, read_nem12
-from te_chain.inputs.readings import Interval, MeterData, Notice, Readings
+from te_chain.inputs.readings import MeterData, MeteredInterval, MeteredSpan, Notice, Readings
 from te_chain.inputs.tables import Row, Table, read_table
 from te_chain.inputs.times import Clock, read_times
 
-__all__ = ["MeterData", "Notice", "Readings", "load_meters", "read_meters"]
+__all__ = ["MeterData", "MeteredInterval", "MeteredSpan", "Notice", "Readings", "load_meters", "read_meters"]
 
 _SIGNS = {"net_export": 1, "net_import": -1, "export": 1, "import": -1}
 _FORMS = ("_kwh", "_kw", "_register_kwh")  # energy in the interval, mean power, and a running total

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from te_chain.core.errors import InputError
 from te_chain.inputs import headers
+from te_chain.inputs.channels import Interval
 from te_chain.inputs.limits import MAX_NEM12_READINGS
 from te_chain.inputs.messages import quoted, some
-from te_chain.inputs.readings import Interval, Notice
+from te_chain.inputs.readings import Notice
 from te_chain.inputs.sheets import Sheet, read_sheets
 
 MARKET_TIME = timezone(timedelta(hours=10))

@@ -1,6 +1,5 @@
-"""What meters recorded, whatever the file's format, and how it lines up with a round's periods."""
+"""What meters recorded, whatever the file's format, and how it lines up with given periods."""
 
-from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -11,17 +10,9 @@ from typing import Literal, NamedTuple
 from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
 from te_chain.core.units import MAX_ENERGY_J, to_j
+from te_chain.inputs.channels import Channels, Interval, Meter, covering, successions
 from te_chain.inputs.messages import some, suggestion
 from te_chain.inputs.times import show_time
-
-
-class Interval(NamedTuple):
-    start_utc_s: int
-    end_utc_s: int
-    net_export_kwh: Decimal
-    line: int
-    estimated: bool = False
-    divisible: bool = True  # false across a register's gap, where nobody knows when the energy flowed
 
 
 @dataclass(frozen=True)
@@ -38,13 +29,37 @@ class Notice:
 
 @dataclass(frozen=True)
 class Readings:
-    net_export_j: Mapping[str, tuple[int | None, ...]]  # for each period; None where a reading is missing
+    """One round's net export in each period, by participant. A missing reading is None."""
+
+    net_export_j: Mapping[str, tuple[int | None, ...]]
     notices: tuple[Notice, ...]
 
 
+class MeteredInterval(NamedTuple):
+    """A participant's net export in one interval. It is estimated if any reading behind it is."""
+
+    start_utc_s: int
+    end_utc_s: int
+    net_export_j: int | None  # None if the readings do not cover the whole interval
+    estimated: bool = False
+
+
 @dataclass(frozen=True)
-class Record:
-    """All that a file holds for one participant."""
+class MeteredSpan:
+    """The readings for a span of time, in equal steps."""
+
+    intervals: Mapping[str, tuple[MeteredInterval, ...]]  # every step, for each participant asked for
+    unused_meters: tuple[str, ...]  # in the file, and of no participant asked for
+    notices: tuple[Notice, ...]  # these also name the rows that were left out
+
+    def missing(self, participant: str) -> list[MeteredInterval]:
+        """Returns the participant's intervals that have no reading."""
+        return [each for each in self.intervals[participant] if each.net_export_j is None]
+
+
+@dataclass(frozen=True)
+class MeterSummary:
+    """All that a file holds for one meter, or for all of a participant's meters."""
 
     start_utc_s: int
     end_utc_s: int
@@ -52,46 +67,63 @@ class Record:
     gaps: int
     estimates: int
     net_export_kwh: float
+    peak_kw: float  # the highest mean power of any one reading
 
 
 class MeterData:
-    """A whole file of readings. Each participant has one or more channels, such as import and export."""
+    """A whole file of readings. A participant has meters, and a meter has channels such as import."""
 
     def __init__(
         self,
         place: str,
-        channels: Mapping[tuple[str, str], Sequence[Interval]],
+        channels: Channels,
         zone: tzinfo,
         names: Mapping[str, str],
         notices: Iterable[Notice] = (),
+        *,
+        format_name: str = "table",
+        file_owner: str | None = None,
     ) -> None:
-        self.place, self.zone = place, zone
+        """`names` gives each meter's participant. `file_owner` can also claim a file's only meter."""
+        self.place, self.zone, self.format_name = place, zone, format_name
         self.notices = list(notices)
-        self._channels: dict[str, list[list[Interval]]] = {}
-        for (meter, _), intervals in channels.items():
-            name = names.get(meter, meter)
-            self._channels.setdefault(name, []).append(self._in_order(name, intervals))
-        self.notices = list(dict.fromkeys(self.notices))
         if not any(channels.values()):
             raise InputError(f"{place}: it holds no readings of energy")
-        self.start_utc_s = min(each.start_utc_s for own in channels.values() for each in own)
-        self.end_utc_s = max(each.end_utc_s for own in channels.values() for each in own)
+        by_meter: dict[str, list[list[Interval]]] = {}
+        for (meter, _), intervals in channels.items():
+            by_meter.setdefault(meter, []).append(self._in_order(names.get(meter, meter), intervals))
+        self.meters: dict[str, list[Meter]] = {}  # by participant
+        for meter, meter_channels in by_meter.items():
+            self.meters.setdefault(names.get(meter, meter), []).append(Meter.of(meter, meter_channels))
+        self._successions = {name: successions(meters) for name, meters in self.meters.items()}
+        self._file_owner = file_owner if len(by_meter) == 1 and names.keys().isdisjoint(by_meter) else None
+        self._note_replacements()
+        self.notices = list(dict.fromkeys(self.notices))
+        read = [meter for meters in self.meters.values() for meter in meters if any(meter.channels)]
+        self.start_utc_s = min(meter.start_utc_s for meter in read)
+        self.end_utc_s = max(meter.end_utc_s for meter in read)
 
     @property
     def participants(self) -> list[str]:
-        return list(self._channels)
+        return list(self.meters)
 
-    def record(self, name: str) -> Record:
-        channels = self._channels[name]
+    def record(self, name: str) -> MeterSummary:
+        """Sums up all of a participant's meters."""
+        return self.summary(self.meters[name])
+
+    def summary(self, meters: Sequence[Meter]) -> MeterSummary:
+        """Sums up the given meters over the whole file."""
+        channels = [channel for meter in meters for channel in meter.channels]
         every = [each for channel in channels for each in channel]
-        holes = sum(one.end_utc_s < two.start_utc_s for own in channels for one, two in pairwise(own))
-        return Record(
+        holes = sum(one.end_utc_s < two.start_utc_s for channel in channels for one, two in pairwise(channel))
+        return MeterSummary(
             min((each.start_utc_s for each in every), default=self.start_utc_s),
             max((each.end_utc_s for each in every), default=self.start_utc_s),
             len(every),
             holes + sum(not each.divisible for each in every),
             sum(each.estimated for each in every),
             float(sum(each.net_export_kwh for each in every)),
+            max((each.power_kw for each in every), default=0),
         )
 
     def check_fits(self, start_utc_s: int, end_utc_s: int, participants: Iterable[str] | None = None) -> None:
@@ -101,29 +133,63 @@ class MeterData:
                 f"{self.place}: it runs {self._span(self.start_utc_s, self.end_utc_s)}, and delivery "
                 f"runs {self._span(start_utc_s, end_utc_s)}; check the start and the time zone"
             )
-        if participants is not None and self._channels.keys().isdisjoint(participants):
+        if participants is not None and {*self.meters, self._file_owner}.isdisjoint(participants):
             raise InputError(
-                f"{self.place}: none of its meters ({some(self._channels)}) is a metered participant; "
+                f"{self.place}: none of its meters ({some(self.meters)}) is a metered participant; "
                 "say whose they are under meter_names, or with `te-chain meter --name`"
             )
 
     def readings(self, terms: Terms, participants: Iterable[str] | None = None) -> Readings:
-        """One round's readings, for the given participants or else for all in the file."""
-        wanted = dict.fromkeys(self._channels if participants is None else participants)
-        unread = [name for name in wanted if name not in self._channels][:100]
+        """Returns one round's readings, for the given participants or else for all in the file."""
+        span = self._metered(terms.start_utc_s, terms.end_utc_s, terms.period_s, participants, "round")
+        values = {name: tuple(each.net_export_j for each in steps) for name, steps in span.intervals.items()}
+        return Readings(values, span.notices)
+
+    def intervals(
+        self, start_utc_s: int, end_utc_s: int, step_s: int, participants: Iterable[str] | None = None
+    ) -> MeteredSpan:
+        """Returns the readings in each step of a span, for the given participants or else for all.
+
+        The span may reach outside the file, where its intervals are missing. Raises ValueError if it is
+        not a whole number of steps.
+        """
+        if step_s <= 0 or end_utc_s < start_utc_s or (end_utc_s - start_utc_s) % step_s:
+            raise ValueError(f"{end_utc_s - start_utc_s} s is not a whole number of steps of {step_s} s")
+        return self._metered(start_utc_s, end_utc_s, step_s, participants, "span")
+
+    def _metered(
+        self, start_utc_s: int, end_utc_s: int, step_s: int, participants: Iterable[str] | None, noun: str
+    ) -> MeteredSpan:
+        wanted = dict.fromkeys(self.meters if participants is None else participants)
+        found = self._successions
+        if self._file_owner in wanted and wanted.keys().isdisjoint(found):
+            found = {self._file_owner: next(iter(found.values()))}
+        unread = [name for name in wanted if name not in found][:100]
+        unused = tuple(name for name in found if name not in wanted)
         notices = [*self.notices]
-        for name in (name for name in self._channels if name not in wanted):
+        for name in unused:
             hint = suggestion(name, unread) if len(notices) < 100 else ""
-            notices.append(
-                Notice("unknown", name, f"{self.place}: {name!r} is not metered in this round{hint}")
-            )
-        values = {name: self._align(name, terms, notices) for name in wanted}
-        return Readings(values, tuple(notices))
+            message = f"{self.place}: {name!r} is not metered in this {noun}{hint}"
+            notices.append(Notice("unknown", name, message))
+        starts = range(start_utc_s, end_utc_s, step_s)
+        when = f"of the {noun} from {show_time(start_utc_s, self.zone)}"
+        intervals = {name: self._align(name, found.get(name, []), starts, when, notices) for name in wanted}
+        return MeteredSpan(intervals, unused, tuple(notices))
 
     def _span(self, start_utc_s: int, end_utc_s: int) -> str:
         return f"from {show_time(start_utc_s, self.zone)} to {show_time(end_utc_s, self.zone)}"
 
+    def _note_replacements(self) -> None:
+        for name, groups in self._successions.items():
+            for old, new in (pair for group in groups for pair in pairwise(group)):
+                message = (
+                    f"{self.place}: {new.name!r} is taken to replace {old.name!r} as the meter of {name!r}, "
+                    f"from {show_time(new.start_utc_s, self.zone)}"
+                )
+                self.notices.append(Notice("assumption", name, message))
+
     def _in_order(self, name: str, intervals: Sequence[Interval]) -> list[Interval]:
+        """Sorts a channel and drops its repeats. An actual reading replaces an estimate."""
         kept: list[Interval] = []
         repeats = []
         for each in sorted(intervals, key=lambda each: (each.start_utc_s, each.estimated, each.line)):
@@ -144,32 +210,28 @@ class MeterData:
             self.notices.append(Notice("duplicate", name, message))
         return kept
 
-    def _align(self, name: str, terms: Terms, notices: list[Notice]) -> tuple[int | None, ...]:
-        values: list[int | None] = []
+    def _align(
+        self, name: str, groups: Sequence[Sequence[Meter]], starts: range, when: str, notices: list[Notice]
+    ) -> tuple[MeteredInterval, ...]:
+        values = []
         gaps, estimates, spread = [], [], []
-        for period in range(1, terms.periods + 1):
-            end = terms.start_utc_s + period * terms.period_s
-            start = end - terms.period_s
-            covers = [_covering(channel, start, end) for channel in self._channels.get(name, [[]])]
-            if not all(covers):
+        for period, start in enumerate(starts, 1):
+            end = start + starts.step
+            if not (parts := covering(groups, start, end)):
                 gaps.append(period)
-                values.append(None)
+                values.append(MeteredInterval(start, end, None))
                 continue
-            total_kwh, parts = Decimal(0), [each for cover in covers for each in cover]
-            for each in parts:
-                inside_s = min(end, each.end_utc_s) - max(start, each.start_utc_s)
-                total_kwh += each.net_export_kwh * inside_s / (each.end_utc_s - each.start_utc_s)
+            total_kwh = sum((each.share_kwh(start, end) for each in parts), Decimal(0))
             if abs(to_j(total_kwh)) > MAX_ENERGY_J:
                 raise InputError(
                     f"{self.place}, row {parts[0].line}: {total_kwh:g} kWh is too large a reading"
                 )
-            values.append(to_j(total_kwh))
-            if any(each.estimated for each in parts):
+            values.append(MeteredInterval(start, end, to_j(total_kwh), any(each.estimated for each in parts)))
+            if values[-1].estimated:
                 estimates.append(period)
             if any(each.start_utc_s < start or each.end_utc_s > end for each in parts):
                 spread.append(period)
         prefix = f"{self.place}: {name!r} has"
-        when = f"of the round from {show_time(terms.start_utc_s, self.zone)}"
         if gaps:
             notices.append(Notice("gap", name, f"{prefix} no whole reading for period {some(gaps)} {when}"))
         if estimates:
@@ -178,16 +240,3 @@ class MeterData:
             message = f"{prefix} readings that reach outside period {some(spread)} {when}, shared out by time"
             notices.append(Notice("spread", name, message))
         return tuple(values)
-
-
-def _covering(channel: Sequence[Interval], start: int, end: int) -> list[Interval]:
-    """The intervals that cover the time with no hole, or none."""
-    at, reached, cover = bisect_right(channel, start, key=lambda each: each.end_utc_s), start, []
-    while reached < end:
-        if at == len(channel) or (each := channel[at]).start_utc_s > reached:
-            return []
-        if not each.divisible and (each.start_utc_s < start or each.end_utc_s > end):
-            return []
-        cover.append(each)
-        at, reached = at + 1, each.end_utc_s
-    return cover

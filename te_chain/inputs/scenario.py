@@ -10,6 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from te_chain.core.errors import InputError
+from te_chain.core.units import to_nano
 from te_chain.grid.network import Network
 from te_chain.inputs import bundled
 from te_chain.inputs.bids import BidRow, read_bids
@@ -18,7 +19,8 @@ from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.meters import MeterData, load_meters
 from te_chain.inputs.networks import locate_network, read_network
 from te_chain.inputs.prices import read_prices
-from te_chain.inputs.settings import LoadScale, Price, PriceFile, Section, Settings, Share
+from te_chain.inputs.profiles import read_power_kw
+from te_chain.inputs.settings import LoadScale, Price, PriceFile, Section, SeriesFile, Settings, Share
 from te_chain.inputs.times import zone_named
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "PriceFile",
     "Scenario",
     "Section",
+    "SeriesFile",
     "Settings",
     "Share",
     "load_scenario",
@@ -85,11 +88,18 @@ class Scenario:
         path = self.path(settings.bids)
         return read_bids(path, network, clock=settings.clock, currency=settings.currency, extra=extra)
 
-    def prices(self, settings: Settings, source: PriceFile, periods: int) -> tuple[int, ...]:
+    def prices(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[int, ...]:
         """The price in nano for each of that many periods from the start."""
         clock = replace(settings.clock, zone=zone_named(source.timezone or settings.timezone))
         path, currency = self.path(source.file), settings.currency
-        return read_prices(path, clock, periods, column=source.column, unit=source.unit, currency=currency)
+        prices = read_prices(path, clock, periods, column=source.column, unit=source.unit, currency=currency)
+        return tuple(round(price_nano * source.scale) + to_nano(source.add) for price_nano in prices)
+
+    def power_kw(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[float, ...]:
+        """Returns the mean power in each of that many periods from the start."""
+        clock = replace(settings.clock, zone=zone_named(source.timezone or settings.timezone))
+        values = read_power_kw(self.path(source.file), clock, periods, column=source.column, unit=source.unit)
+        return tuple(value_kw * source.scale + source.add for value_kw in values)
 
     def meters(self, settings: Settings, path: str | Path | None = None) -> MeterData | None:
         """The readings in `path`, or else in the scenario's own meter file if it has one."""

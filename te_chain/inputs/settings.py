@@ -40,13 +40,19 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
-class PriceFile(Section):
-    """A series of prices in a file."""
+class SeriesFile(Section):
+    """A series of power or prices in a file."""
 
-    file: str = Field(description="A table with a price for each period or time.")
-    column: str | None = Field(None, description="The prices' heading, if it is not `price`.")
-    unit: str | None = Field(None, description="Such as EUR/MWh, if the heading declares none.")
+    file: str = Field(description="A table with a value for each period or time.")
+    column: str | None = Field(None, description="The values' heading, if it is not `price` or `power_kw`.")
+    unit: str | None = Field(None, description="Such as kW or EUR/MWh, if the file declares none.")
+    scale: float = Field(1, ge=-1e6, le=1e6, description="Multiplies each value.")
+    add: float = Field(0, ge=-1e7, le=1e7, description="Added after scaling, in kW or as a price for a kWh.")
     timezone: _Zone | None = Field(None, description="The zone of the file's times, if not the scenario's.")
+
+
+class PriceFile(SeriesFile):
+    """A series of prices in a file."""
 
 
 class EarnSettings(Section):
