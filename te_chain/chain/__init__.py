@@ -2,7 +2,10 @@
 
 from te_chain.chain.archive import ArchiveError, read_archive
 from te_chain.chain.base import Chain
+from te_chain.chain.cursor import Cursor, Position, is_canonical
 from te_chain.chain.keys import Key, keystore_address, load_key, recover, save_key
+from te_chain.chain.opening import connect as _connect
+from te_chain.chain.opening import embedded as _embedded
 from te_chain.chain.replaying import export, replay
 from te_chain.chain.values import (
     MAX_TX_GAS,
@@ -18,13 +21,18 @@ from te_chain.chain.values import (
     keccak,
 )
 
+Chain.embedded = staticmethod(_embedded)
+Chain.connect = staticmethod(_connect)
+
 __all__ = [
     "MAX_TX_GAS",
     "ArchiveError",
     "Block",
     "Chain",
+    "Cursor",
     "Key",
     "Log",
+    "Position",
     "Receipt",
     "Reorganised",
     "Reverted",
@@ -33,6 +41,7 @@ __all__ = [
     "address_bytes",
     "checksummed",
     "export",
+    "is_canonical",
     "keccak",
     "keystore_address",
     "load_key",

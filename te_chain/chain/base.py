@@ -3,61 +3,79 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 from te_chain.chain.archive import ArchiveWriter
 from te_chain.chain.keys import Key
 from te_chain.chain.values import Block, Log, Receipt, Topics, Transaction, Tx
 from te_chain.core.errors import ChainError
 
-if TYPE_CHECKING:
-    from te_chain.chain.embedded import EmbeddedChain
-    from te_chain.chain.remote import RemoteChain
-
 LOCAL_CHAIN_ID = 1337
 GENESIS_TIME = 1_735_689_600  # 2025-01-01 00:00 UTC
-GAS_MONEY_WEI = 1000 * 10**18
+FUNDED_WEI = 1000 * 10**18
+
+
+class _Embedded(Protocol):
+    def __call__(self, *, chain_id: int = ..., time: int = ...) -> "Chain": ...
+
+
+class _Connect(Protocol):
+    def __call__(
+        self, url: str, chain_id: int | None = ..., confirmations: int = ..., *, timeout_s: float = ...
+    ) -> "Chain": ...
 
 
 class Chain(ABC):
+    """An EVM chain. Open one with `Chain.embedded()` or `Chain.connect(url)`.
+
+    Times are Unix seconds, balances are wei, and a method that cannot get its answer raises ChainError.
+    """
+
+    # The package binds these to the functions in `opening`, so that the interface imports no implementation.
+    embedded: ClassVar[_Embedded]
+    connect: ClassVar[_Connect]
+
     chain_id: int
-    # Whether `wait_until` moves the clock instead of sleeping, and whether `fund` works.
-    can_jump: bool
-    can_fund: bool
+    can_jump: bool  # whether `wait_until` moves the clock instead of sleeping
+    can_fund: bool  # whether `fund` works
     _archive: ArchiveWriter | None = None
-
-    @staticmethod
-    def embedded(*, chain_id: int = LOCAL_CHAIN_ID, time: int = GENESIS_TIME) -> "EmbeddedChain":
-        """A new chain in this process. Its clock stands at `time` until `wait_until` moves it."""
-        from te_chain.chain.embedded import EmbeddedChain
-
-        return EmbeddedChain(chain_id, time)
-
-    @staticmethod
-    def connect(
-        url: str, chain_id: int | None = None, confirmations: int = 0, *, timeout_s: float = 300
-    ) -> "RemoteChain":
-        """Any EVM node. A block counts once `confirmations` more are on top of it.
-
-        `timeout_s` is how long to wait for a transaction to be mined, and for each confirmation.
-        """
-        from te_chain.chain.remote import RemoteChain
-
-        return RemoteChain(url, chain_id, confirmations, timeout_s)
 
     @abstractmethod
     def head(self) -> Block:
-        """The newest confirmed block."""
+        """Returns the newest confirmed block."""
 
     @abstractmethod
-    def block(self, number: int) -> Block: ...
+    def block(self, number: int) -> Block:
+        """Returns the number, hash and time of a block."""
 
     def block_time(self, number: int) -> int:
+        """Returns the time of a block."""
         return self.block(number).time
+
+    def first_block_at(self, time: int, from_block: int = 0) -> int:
+        """Returns the number of the first block, from `from_block` on, whose time is `time` or later.
+
+        If no confirmed block is that late, the result is the head's number plus one.
+        """
+        high = self.head()
+        if high.time < time or high.number < from_block:
+            return high.number + 1
+        low = self.block(from_block)
+        if low.time >= time:
+            return from_block
+        slow_steps = 0
+        while (span := high.number - low.number) > 1:
+            # Interpolation takes a few steps where blocks are evenly spaced. Bisection bounds the rest.
+            guess = -(-span * (time - low.time) // (high.time - low.time))
+            step = span // 2 if slow_steps >= 2 else min(guess, span - 1)
+            probe = self.block(low.number + step)
+            low, high = (low, probe) if probe.time >= time else (probe, high)
+            slow_steps = slow_steps + 1 if high.number - low.number > (span + 1) // 2 else 0
+        return high.number
 
     @abstractmethod
     def now(self) -> int:
-        """The time that the next block would have."""
+        """Returns the time that the next block would have."""
 
     @abstractmethod
     def wait_until(self, time: int) -> None:
@@ -68,33 +86,34 @@ class Chain(ABC):
         """Runs a call without mining it, on the state after `block`, or else on the confirmed state."""
 
     @abstractmethod
-    def code(self, address: str) -> bytes: ...
+    def code(self, address: str) -> bytes:
+        """Returns the code at an address in the confirmed state, which is empty if there is no contract."""
 
     def is_unconfirmed(self, address: str) -> bool:
-        """Whether a contract is there, but too new for `code` and `call` to see."""
+        """Returns whether a contract is there, but too new for `code` and `call` to see."""
         return False
 
     @abstractmethod
     def balance(self, address: str) -> int:
-        """Gas money, in wei."""
+        """Returns the native balance, which pays for gas, in wei."""
 
     @abstractmethod
     def nonce(self, address: str) -> int:
-        """The nonce of the account's next transaction."""
+        """Returns the nonce of the account's next transaction."""
 
     @abstractmethod
     def fund(self, addresses: Iterable[str]) -> None:
-        """Tops up gas money on a local chain. It is no transaction, so no archive shows it."""
+        """Tops up native balances on a local chain. This is no transaction, so no archive shows it."""
 
     def send(self, key: Key, tx: Tx) -> Receipt:
-        """Returns once the transaction is confirmed. A refusal raises Reverted."""
+        """Signs and sends a transaction, and returns once it is confirmed. A revert raises Reverted."""
         return self.send_all([(key, tx)])[0]
 
     @abstractmethod
     def send_all(self, sends: Iterable[tuple[Key, Tx]]) -> list[Receipt]:
-        """Mines transactions in the given order. Those that state their gas travel in batches.
+        """Mines transactions in the given order. Those with a gas hint travel in batches.
 
-        The first refusal raises Reverted with its index. All before it are mined; on a node, so is the
+        The first revert raises Reverted with its index. All before it are mined; on a node, so is the
         rest of its batch.
         """
 
@@ -106,7 +125,7 @@ class Chain(ABC):
         from_block: int = 0,
         to_block: int | None = None,
     ) -> Iterator[Log]:
-        """Logs in chain order, a page in memory at a time. Both ends count; the default end is `head()`."""
+        """Yields logs in chain order. Both ends of the range count, and the default end is `head()`."""
 
     @abstractmethod
     def transactions(self, tx_hashes: Sequence[str]) -> list[Transaction]: ...
@@ -121,11 +140,12 @@ class Chain(ABC):
         return self.receipts([tx_hash])[0]
 
     def snapshot(self) -> object:
-        """A point that `revert` can return to, any number of times. For tests."""
+        """Returns a point that `revert` can return to, any number of times. For tests."""
         self._refuse_while_recording()
         return self._snapshot()
 
     def revert(self, snapshot: object) -> None:
+        """Returns a local chain to a `snapshot`."""
         self._refuse_while_recording()
         self._revert(snapshot)
 

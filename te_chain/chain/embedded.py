@@ -90,10 +90,10 @@ class EmbeddedChain(Chain):
         return from_hex(self.tester.get_code(_plain(address)))
 
     def balance(self, address: str) -> int:
-        return int(self.tester.get_balance(_plain(address)))
+        return self.machine.accounts().get_balance(address_bytes(address))
 
     def nonce(self, address: str) -> int:
-        return int(self.tester.get_nonce(_plain(address)))
+        return self.machine.accounts().get_nonce(address_bytes(address))
 
     def fund(self, addresses: Iterable[str]) -> None:
         with self._mining:

@@ -35,17 +35,25 @@ class Key:
 
     @classmethod
     def generate(cls) -> "Key":
+        """Returns a new random key."""
         return cls(coincurve.PrivateKey().secret)
 
     @classmethod
     def from_seed(cls, seed: bytes) -> "Key":
-        """The same key for the same seed. Whoever knows the seed has the key: use it for simulations."""
+        """Derives a key from a seed. Whoever knows the seed has the key, so this is for simulations."""
         return cls(keccak(b"te-chain key " + seed))
 
     def sign_hash(self, digest: bytes) -> bytes:
-        """The 65 bytes r, s, v, with a low s and v of 27 or 28."""
+        """Signs a 32-byte digest, and returns the 65 bytes r, s, v, with a low s and v of 27 or 28."""
         signature = self._private.sign_recoverable(digest, hasher=None)
         return signature[:64] + bytes([signature[64] + 27])
+
+    def sign_transaction(self, fields: dict[str, Any]) -> bytes:
+        """Returns the signed bytes of a transaction whose fields are named as eth-account names them."""
+        from eth_account import Account
+
+        restore_recursion_limit()
+        return bytes(Account.sign_transaction(fields, self._private.secret).raw_transaction)
 
     def __repr__(self) -> str:
         return f"Key({self.address})"
@@ -58,7 +66,7 @@ class Key:
 
 
 def recover(digest: bytes, signature: bytes) -> str | None:
-    """The address that made a signature of `Key.sign_hash`'s form, or None if it is malformed."""
+    """Returns the address that made a `Key.sign_hash` signature, or None if it is malformed."""
     if len(signature) != 65 or signature[64] not in (27, 28):
         return None
     compact = signature[:64] + bytes([signature[64] - 27])
@@ -114,7 +122,7 @@ def load_key(path: Path | str, password_file: Path | None = None) -> Key:
 
 
 def keystore_address(path: Path | str, password_file: Path | None = None) -> str:
-    """A keystore's address. The password is needed only if the file does not state it."""
+    """Returns a keystore's address. The password is needed only if the file does not state it."""
     path = Path(path)
     return _stated_address(path, _read_keystore(path)) or load_key(path, password_file).address
 

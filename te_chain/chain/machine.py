@@ -13,7 +13,7 @@ from eth_utils.exceptions import ValidationError
 from rlp.exceptions import RLPException
 
 from te_chain.chain.accounts import Accounts
-from te_chain.chain.base import GAS_MONEY_WEI
+from te_chain.chain.base import FUNDED_WEI
 from te_chain.chain.keys import Key
 from te_chain.chain.recursion import restore_recursion_limit
 from te_chain.chain.signing import Fees, floor_gas, intrinsic_gas
@@ -171,7 +171,7 @@ class Draft:
         self.accounts.lock_changes()
         self._kept.append((request, outcome))
 
-    def top_up(self, address: bytes, wei: int = GAS_MONEY_WEI) -> None:
+    def top_up(self, address: bytes, wei: int = FUNDED_WEI) -> None:
         self.accounts.set_balance(address, max(wei, self.accounts.get_balance(address)))
         self.accounts.lock_changes()
 
@@ -216,7 +216,7 @@ class Machine:
             if store.setting("chain_id") is None:
                 store.set_setting("chain_id", chain_id)
                 genesis = Draft(self, BlockRow(-1, bytes(32), b"", 0, 0), 0, genesis_time, 0)
-                genesis.top_up(address_bytes(FAUCET.address), 10**9 * GAS_MONEY_WEI)
+                genesis.top_up(address_bytes(FAUCET.address), 10**9 * FUNDED_WEI)
                 genesis.seal()
 
     def draft(self, time: int, *, number: int | None = None, base_fee: int = BASE_FEE_WEI) -> Draft:

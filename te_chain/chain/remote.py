@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from threading import Lock
 from typing import Any
 
-from te_chain.chain.base import GAS_MONEY_WEI, Chain
+from te_chain.chain.base import FUNDED_WEI, Chain
 from te_chain.chain.keys import Key
 from te_chain.chain.paging import LogReader
 from te_chain.chain.rpc import Rpc, RpcError, address_from_json
@@ -116,8 +116,8 @@ class RemoteChain(Chain):
             self.rpc("techain_fund", *wanted)
             return
         balances = self.rpc.all([("eth_getBalance", [address, "latest"]) for address in wanted])
-        poor = [a for a, balance in zip(wanted, balances, strict=True) if int(balance, 16) < GAS_MONEY_WEI]
-        self.rpc.all([("anvil_setBalance", [address, hex(GAS_MONEY_WEI)]) for address in poor])
+        poor = [a for a, balance in zip(wanted, balances, strict=True) if int(balance, 16) < FUNDED_WEI]
+        self.rpc.all([("anvil_setBalance", [address, hex(FUNDED_WEI)]) for address in poor])
 
     def send_all(self, sends: Iterable[tuple[Key, Tx]]) -> list[Receipt]:
         listed = list(sends)

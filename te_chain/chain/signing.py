@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import rlp
-from rlp.codec import encode_raw
 
 from te_chain.chain.keys import Key
 from te_chain.chain.values import MAX_TX_GAS, Tx, address_bytes, from_hex, keccak, to_hex
@@ -38,24 +37,13 @@ def sign(key: Key, tx: Tx, *, chain_id: int, nonce: int, gas: int, fees: Fees) -
     # anvil would accept such a transaction, and then drop it without a word.
     if gas < (least := max(floor_gas(tx.data), intrinsic_gas(tx.data, creates=tx.to is None))):
         raise ChainError(f"A transaction with this data needs at least {least:,} gas, and has {gas:,}.")
-    body = [gas, b"" if tx.to is None else address_bytes(tx.to), tx.value, tx.data]
-    fields: list[Any]
+    fields: dict[str, Any] = {"chainId": chain_id, "nonce": nonce, "gas": gas}
+    fields |= {"value": tx.value, "data": tx.data}
+    if tx.to is not None:
+        fields["to"] = address_bytes(tx.to)
     if fees.tip is None:
-        prefix, fields, v_offset = b"", [nonce, fees.most, *body], 35 + 2 * chain_id
-        unsigned = [*fields, chain_id, 0, 0]
-    else:
-        prefix, fields, v_offset = b"\x02", [chain_id, nonce, fees.tip, fees.most, *body, []], 0
-        unsigned = fields
-    signature = key.sign_hash(keccak(prefix + _encode(unsigned)))
-    r, s = signature[:32].lstrip(b"\0"), signature[32:64].lstrip(b"\0")
-    return prefix + _encode([*fields, signature[64] - 27 + v_offset, r, s])
-
-
-def _encode(fields: list[Any]) -> bytes:
-    # rlp.encode spends most of its time working out types.
-    return bytes(
-        encode_raw([f.to_bytes((f.bit_length() + 7) // 8) if isinstance(f, int) else f for f in fields])
-    )
+        return key.sign_transaction(fields | {"gasPrice": fees.most})
+    return key.sign_transaction(fields | {"maxFeePerGas": fees.most, "maxPriorityFeePerGas": fees.tip})
 
 
 _CALL = ("gas", "to", "value", "input")
@@ -78,7 +66,9 @@ def raw_from_json(fields: dict[str, Any]) -> bytes:
     kind = int(fields.get("type") or "0x0", 16)
     if kind not in _FIELDS:
         raise ChainError(f"Transaction {fields['hash']} is of type {kind}, which te-chain cannot read.")
-    raw = (bytes([kind]) if kind else b"") + _encode([_read(fields, name) for name in _FIELDS[kind]])
+    raw: bytes = (bytes([kind]) if kind else b"") + rlp.encode(
+        [_read(fields, name) for name in _FIELDS[kind]]
+    )
     if to_hex(keccak(raw)) != fields["hash"].lower():
         raise ChainError(f"The node's copy of transaction {fields['hash']} does not have that hash.")
     return raw
@@ -94,8 +84,7 @@ def _read(fields: dict[str, Any], name: str) -> Any:
         return [[_read(entry, part) for part in _AUTHORISATION] for entry in value]
     if name in _BYTES:
         return from_hex(value or "0x")
-    number = int(value, 16)
-    return number.to_bytes((number.bit_length() + 7) // 8)
+    return int(value, 16)
 
 
 def json_from_raw(raw: bytes) -> dict[str, Any]:

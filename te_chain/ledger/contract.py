@@ -1,4 +1,7 @@
-"""A deployed contract by its ABI. Structs go in and come out as dictionaries."""
+"""Encodes calls and decodes events by a contract's ABI. Structs go in and come out as dictionaries.
+
+This uses eth-abi, web3's codec, directly. docs/architecture.md says what web3's contract objects would cost.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -42,7 +45,7 @@ class Contract:
         return Tx(self.address, item.digest[:4] + pack(item.inputs, args), gas)
 
     def call(self, function: str, *args: Any, block: int | None = None) -> Any:
-        """The one value returned, or a dictionary of several."""
+        """Calls a view function, and returns its one value, or a dictionary of several."""
         returned = self.chain.call(self.address, self.tx(function, *args).data, block=block)
         try:
             values = unpack(items(self.name, "function")[function].outputs, returned)
@@ -65,7 +68,7 @@ class Contract:
         return Event(item.name, args, log)
 
     def event_in(self, receipt: Receipt, name: str) -> Event:
-        """The event that a transaction is known to have made."""
+        """Returns the first event of that name, which the transaction must have emitted."""
         events = (self.event(log) for log in receipt.logs if log.address == self.address)
         return next(event for event in events if event and event.name == name)
 

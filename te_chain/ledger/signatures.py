@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
+from eth_abi.exceptions import EncodingError
+
 from te_chain.chain import address_bytes, keccak
+from te_chain.chain.recursion import restore_recursion_limit
+from te_chain.core.errors import InputError
 from te_chain.ledger.contract import Contract
 
 _NAME_AND_VERSION = ("te-chain", "1")
@@ -34,7 +38,7 @@ class TradeTerms:
 
 
 def bid_digest(exchange: Contract, round_number: int, account: str, revision: int, payload: bytes) -> bytes:
-    return _digest(exchange, _BID, round_number, account, revision, keccak(payload))
+    return _digest(exchange, _BID, round_number, account, revision, payload)
 
 
 def withdrawal_digest(
@@ -56,28 +60,35 @@ def trade_digest(clearing: Contract, trade: TradeTerms) -> bytes:
 
 
 def typed_data(exchange: Contract, kind: str, values: Sequence[int | str]) -> dict[str, Any]:
-    """A "Bid", "Withdrawal" or "Repayment" as a wallet's `eth_signTypedData_v4` takes it."""
-    types = {}
-    for text in (_DOMAIN, {"Bid": _BID, "Withdrawal": _WITHDRAWAL, "Repayment": _REPAYMENT}[kind]):
-        name, _, fields = text.removesuffix(")").partition("(")
-        types[name] = [dict(zip(("type", "name"), own.split(), strict=True)) for own in fields.split(",")]
-    domain = (*_NAME_AND_VERSION, exchange.chain.chain_id, exchange.address)
-    named = [
-        {field["name"]: value for field, value in zip(types[name], own, strict=True)}
-        for name, own in (("EIP712Domain", domain), (kind, values))
-    ]
-    return {"types": types, "primaryType": kind, "domain": named[0], "message": named[1]}
+    """Returns a "Bid", "Withdrawal" or "Repayment" as a wallet's `eth_signTypedData_v4` takes it."""
+    return _typed(exchange, {"Bid": _BID, "Withdrawal": _WITHDRAWAL, "Repayment": _REPAYMENT}[kind], values)
 
 
 def hash_words(*fields: int | str | bytes) -> bytes:
-    """The hash of numbers, addresses and hashes, each in one ABI word."""
+    """Hashes numbers, addresses and hashes as Solidity's `keccak256(abi.encode(...))` does."""
     return keccak(b"".join(map(_word, fields)))
 
 
-def _digest(contract: Contract, kind: str, *fields: int | str | bytes) -> bytes:
-    names = (keccak(text.encode()) for text in (_DOMAIN, *_NAME_AND_VERSION))
-    domain = hash_words(*names, contract.chain.chain_id, contract.address)
-    return keccak(b"\x19\x01" + domain + hash_words(keccak(kind.encode()), *fields))
+def _typed(contract: Contract, struct: str, values: Sequence[int | str | bytes]) -> dict[str, Any]:
+    """Builds the EIP-712 document of a struct, which is declared as in its type hash."""
+    domain = (*_NAME_AND_VERSION, contract.chain.chain_id, contract.address)
+    types, named = {}, []
+    for declaration, members in ((_DOMAIN, domain), (struct, values)):
+        name, _, listed = declaration.removesuffix(")").partition("(")
+        types[name] = [dict(zip(("type", "name"), part.split(), strict=True)) for part in listed.split(",")]
+        named.append({field["name"]: value for field, value in zip(types[name], members, strict=True)})
+    return {"types": types, "primaryType": name, "domain": named[0], "message": named[1]}
+
+
+def _digest(contract: Contract, struct: str, *values: int | str | bytes) -> bytes:
+    from eth_account.messages import encode_typed_data
+
+    restore_recursion_limit()
+    try:
+        message = encode_typed_data(full_message=_typed(contract, struct, values))
+    except EncodingError as error:
+        raise InputError(f"a value is outside the range that the contracts hold: {error}") from None
+    return keccak(b"\x19" + message.version + message.header + message.body)
 
 
 def _word(field: int | str | bytes) -> bytes:
