@@ -292,7 +292,7 @@ def _network_cost(auction: Auction, result: Result) -> float:
     """What the trades cost the DSO in line use and losses. A congestion charge is only a transfer."""
     tariff = Tariff(auction)
     export_kw = tariff.exports_kw(result.trades)
-    fixed_nano = np.abs(export_kw @ tariff.feeder.paths) @ tariff.fixed_nano
+    fixed_nano = np.abs(export_kw @ tariff.tree.paths) @ tariff.fixed_nano
     added_kw = tariff.solve(export_kw).losses_kw - tariff.solve(0 * export_kw).losses_kw
     loss_nano = added_kw * tariff.parameters.loss_price_nano
     return float(fixed_nano + loss_nano) * tariff.j_per_kw / VALUE_SCALE

@@ -14,7 +14,7 @@ from te_chain.markets.day_ahead.problem import Problem
 from te_chain.markets.day_ahead.refine import Point, refine
 from te_chain.markets.day_ahead.report import report
 from te_chain.markets.day_ahead.rounding import blocks_j
-from te_chain.markets.day_ahead.search import Outcome, search
+from te_chain.markets.day_ahead.search import SearchResult, search
 from te_chain.markets.day_ahead.verification import check_schedule
 
 
@@ -34,9 +34,9 @@ def clear(auction: Auction) -> Result:
 
 
 def priced(problem: Problem, point: Point, gap: float) -> Result:
-    multipliers = fixed_integer_duals(problem, point.schedule, point.feeders)
+    multipliers = fixed_integer_duals(problem, point.schedule, point.flows)
     fills_j = problem.order_fills_j(blocks_j(problem, point.schedule))
-    prices = price_table(problem, marginal_values(point.feeders, multipliers)[0], fills_j)
+    prices = price_table(problem, marginal_values(point.flows, multipliers)[0], fills_j)
     losses_j, fills = [0] * problem.periods, []
     for order, fill_j in zip(problem.orders, fills_j, strict=True):
         losses_j[order.period] += order.side.sign * fill_j
@@ -45,7 +45,7 @@ def priced(problem: Problem, point: Point, gap: float) -> Result:
     return Result(fills=tuple(fills), losses_j=tuple(losses_j), prices=prices, evidence=evidence.model_dump())
 
 
-def _refuse_if_unfit(problem: Problem, outcome: Outcome) -> None:
+def _refuse_if_unfit(problem: Problem, outcome: SearchResult) -> None:
     limits, point = problem.search, outcome.point
     late = f"the search reached its time limit of {limits.time_limit_s:g} s"
     if point.breach_kw:
@@ -62,12 +62,12 @@ def _refuse_if_unfit(problem: Problem, outcome: Outcome) -> None:
 
 
 def _breach(problem: Problem, point: Point) -> str:
-    feeders = point.feeders
-    period = max(range(problem.periods), key=lambda index: abs(feeders[index].surplus_kw))
-    surplus_kw = feeders[period].surplus_kw
+    flows = point.flows
+    period = max(range(problem.periods), key=lambda index: abs(flows[index].surplus_kw))
+    surplus_kw = flows[period].surplus_kw
     # The balance may also give way to spare a limit, which is then the cause.
-    for index, feeder in enumerate(feeders):
-        if feeder.is_live and (broken := violations(feeder.state)):
+    for index, flow in enumerate(flows):
+        if flow.is_live and (broken := violations(flow.state)):
             return f"in period {index + 1}, {broken[0]}"
     if abs(surplus_kw) >= point.breach_kw / (2 * problem.periods):
         what = "short of the fixed load and the losses" if surplus_kw < 0 else "more than anyone buys"

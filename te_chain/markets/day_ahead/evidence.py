@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from te_chain.grid.constraints import SIDES, Limit
 from te_chain.grid.linear import Floats
-from te_chain.markets.day_ahead.feeder import SIDES, Limit
 from te_chain.markets.day_ahead.prices import Multipliers
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.published import Checked

@@ -15,8 +15,9 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.solvers.highs import Highs
 
 from te_chain.core.errors import MarketError
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats
-from te_chain.markets.day_ahead.feeder import Feeder, Limit, watch_more
+from te_chain.markets.day_ahead.periods import PeriodFlow, watch_more
 from te_chain.markets.day_ahead.prices import Multipliers
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.storage import DIRECTIONS, Unit
@@ -35,13 +36,13 @@ class Proposal:
 
 
 def propose(
-    problem: Problem, at: Schedule, feeders: list[Feeder], seconds: float, feasible: bool
+    problem: Problem, at: Schedule, flows: list[PeriodFlow], seconds: float, feasible: bool
 ) -> Proposal:
     """Searches all storage schedules. If `at` is not feasible, first for the least breach of the limits."""
     deadline = time.monotonic() + seconds
-    program = _Program(problem, at, feeders, "integer", feasible)
-    watched: list[set[Limit]] = [set() for _ in feeders]
-    program.add_limits(watch_more(watched, (feeder.close_limits() for feeder in feeders)))
+    program = _Program(problem, at, flows, "integer", feasible)
+    watched: list[set[Limit]] = [set() for _ in flows]
+    program.add_limits(watch_more(watched, (flow.close_limits() for flow in flows)))
     precision = max(problem.search.target_gap, 1e-9) * problem.turnover(at) / program.unit_value
     bound, schedule = np.inf, None
     while (left_s := deadline - time.monotonic()) > 0:
@@ -54,25 +55,25 @@ def propose(
         schedule = program.schedule()
         steps_kva = problem.at_sites(problem.sign * (schedule.fills_kw - at.fills_kw))
         steps_kva = steps_kva + 1j * (schedule.reactive_kvar - at.reactive_kvar)
-        new = watch_more(watched, map(Feeder.broken_by, feeders, steps_kva))
+        new = watch_more(watched, map(PeriodFlow.broken_by, flows, steps_kva))
         if not new and np.isfinite(bound):
             return Proposal(schedule, problem.gain(at, schedule), max(0.0, bound), timed_out)
         program.add_limits(new)
     if not np.isfinite(bound):
-        relaxed = _Program(problem, at, feeders, "relaxed", feasible)
+        relaxed = _Program(problem, at, flows, "relaxed", feasible)
         relaxed.add_limits((period, limit) for period, own in enumerate(watched) for limit in sorted(own))
         bound = -relaxed.solve().objective_bound * relaxed.unit_value
     return Proposal(schedule, 0.0, max(0.0, bound), True)
 
 
-def fixed_integer_duals(problem: Problem, at: Schedule, feeders: list[Feeder]) -> Multipliers:
+def fixed_integer_duals(problem: Problem, at: Schedule, flows: list[PeriodFlow]) -> Multipliers:
     """Fixes every unit's modes to those of the schedule, solves again, and reads the duals."""
-    program = _Program(problem, at, feeders, "fixed", True)
-    program.add_limits((period, limit) for period, own in enumerate(feeders) for limit in own.binding())
+    program = _Program(problem, at, flows, "fixed", True)
+    program.add_limits((period, limit) for period, own in enumerate(flows) for limit in own.binding())
     duals = program.solve().solution_loader.get_duals()
     scale = problem.typical_price
     limits = {
-        (period, limit): -duals[row] * scale / feeders[period].row(limit).size
+        (period, limit): -duals[row] * scale / flows[period].row(limit).size
         for (period, limit), row in program.limit_rows.items()
         if duals[row] < -1e-9
     }
@@ -94,8 +95,8 @@ def best_responses(problem: Problem, at: Schedule, prices: Floats) -> Floats:
 
 
 class _Program:
-    def __init__(self, problem: Problem, at: Schedule, feeders: list[Feeder], kind: str, feasible: bool):
-        self.problem, self.at, self.feeders, self.kind, self.feasible = problem, at, feeders, kind, feasible
+    def __init__(self, problem: Problem, at: Schedule, flows: list[PeriodFlow], kind: str, feasible: bool):
+        self.problem, self.at, self.flows, self.kind, self.feasible = problem, at, flows, kind, feasible
         self.unit_value = problem.typical_price * problem.hours  # of the objective
         self.limit_rows: dict[tuple[int, Limit], Any] = {}
         self.solver = Highs()
@@ -133,7 +134,7 @@ class _Program:
     def add_limits(self, limits: Iterable[tuple[int, Limit]]) -> None:
         """(8) and (17). For pricing, only limits that bind are given, and they bind exactly."""
         for period, limit in limits:
-            row = self.feeders[period].row(limit)
+            row = self.flows[period].row(limit)
             room = 0.0 if self.kind == "fixed" else max(-row.excess, 0.0 if self.feasible else -np.inf)
             change = self._change(period, row.by_p / row.size, row.by_q / row.size)
             self.limit_rows[period, limit] = self.model.limits.add(
@@ -155,10 +156,10 @@ class _Program:
         return Schedule(fills_kw, reactive_kvar)
 
     def _balance(self, period: int) -> Any:
-        feeder, breach = self.feeders[period], self.model.breach
-        by_p, by_q = feeder.marginal_loss
+        flow, breach = self.flows[period], self.model.breach
+        by_p, by_q = flow.marginal_loss
         supplied = self._change(period, 1 - by_p, -by_q) + breach[period, "short"] - breach[period, "spare"]
-        return supplied == (0.0 if self.feasible else -feeder.surplus_kw)
+        return supplied == (0.0 if self.feasible else -flow.surplus_kw)
 
     def _change(self, period: int, by_p: Floats, by_q: Floats) -> Any:
         sites, model = self.problem.sites, self.model

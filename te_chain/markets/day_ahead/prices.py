@@ -8,8 +8,9 @@ import numpy as np
 from te_chain.core.orders import Order
 from te_chain.core.results import NodalPrice
 from te_chain.core.units import NANO
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats
-from te_chain.markets.day_ahead.feeder import Feeder, Limit
+from te_chain.markets.day_ahead.periods import PeriodFlow
 from te_chain.markets.day_ahead.problem import Problem
 from te_chain.markets.price_table import CONGESTION, ENERGY, LOSS, PARTS, VOLTAGE, within_cap
 from te_chain.markets.quantise import nodal_price
@@ -21,16 +22,16 @@ class Multipliers:
     limits: Mapping[tuple[int, Limit], float]  # the worth of one more kVA, or per unit, for an hour
 
 
-def marginal_values(feeders: Sequence[Feeder], multipliers: Multipliers) -> tuple[Floats, Floats]:
+def marginal_values(flows: Sequence[PeriodFlow], multipliers: Multipliers) -> tuple[Floats, Floats]:
     """The parts of a kWh's price by period, bus and part, and a kvarh's worth by period and bus."""
-    parts = np.zeros((len(feeders), feeders[0].grid.bus_count, len(PARTS)))
+    parts = np.zeros((len(flows), flows[0].grid.bus_count, len(PARTS)))
     reactive = np.zeros(parts.shape[:2])
-    for period, (feeder, energy) in enumerate(zip(feeders, multipliers.energy, strict=True)):
-        by_p, by_q = feeder.marginal_loss
+    for period, (flow, energy) in enumerate(zip(flows, multipliers.energy, strict=True)):
+        by_p, by_q = flow.marginal_loss
         parts[period, :, ENERGY], parts[period, :, LOSS] = energy, -energy * by_p
         reactive[period] = -energy * by_q
     for (period, limit), worth in multipliers.limits.items():
-        row = feeders[period].row(limit)
+        row = flows[period].row(limit)
         parts[period, :, CONGESTION if limit.kind == "line" else VOLTAGE] -= worth * row.by_p
         reactive[period] -= worth * row.by_q
     return parts, reactive

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from te_chain.core.errors import MarketError
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Flags, Floats, Indices, total
 from te_chain.grid.powerflow import PowerFlowError
-from te_chain.markets.day_ahead.feeder import Feeder, Limit, linearise, watch_more
+from te_chain.markets.day_ahead.periods import PeriodFlow, linearise, watch_more
 from te_chain.markets.day_ahead.prices import marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.rounding import in_merit_order, to_whole_joules
@@ -29,17 +30,17 @@ _POWER_PRECISION = 1e-8  # of the typical power
 @dataclass(frozen=True, eq=False)
 class Point:
     schedule: Schedule
-    feeders: list[Feeder]
+    flows: list[PeriodFlow]
     breach_kw: float  # zero if the schedule is feasible
 
 
-def refine(problem: Problem, start: Schedule, near: list[Feeder] | None = None) -> Point:
+def refine(problem: Problem, start: Schedule, near: list[PeriodFlow] | None = None) -> Point:
     """The best schedule in the modes of `start`, or failing that the one that breaks the limits least."""
     return _Refinement(problem, start, near).run()
 
 
 class _Refinement:
-    def __init__(self, problem: Problem, start: Schedule, near: list[Feeder] | None) -> None:
+    def __init__(self, problem: Problem, start: Schedule, near: list[PeriodFlow] | None) -> None:
         self.problem = problem
         shape = (len(problem.units), problem.periods)
         self.hints: Indices = np.array([u.modes(start.fills_kw) for u in problem.units], np.intp).reshape(
@@ -48,8 +49,8 @@ class _Refinement:
         self.modes = self.hints.copy()
         self.modes[[unit.is_flexible for unit in problem.units]] = _EITHER
         self.schedule = start
-        self.feeders = linearise(problem, start, near)
-        self.watched: list[set[Limit]] = [set() for _ in self.feeders]
+        self.flows = linearise(problem, start, near)
+        self.watched: list[set[Limit]] = [set() for _ in self.flows]
         self.prices = np.full(problem.fixed_kva.shape, problem.typical_price)
         self.damping = np.full(problem.periods, _LEAST_DAMPING)
         self.last_move = np.zeros((problem.periods, 2 * len(problem.sites)))
@@ -66,18 +67,18 @@ class _Refinement:
             self.is_tied = is_tied
             self.rebate *= self.is_tied
             weights = self.prices.clip(0) * problem.typical_kw / problem.typical_price
-            curvatures = list(map(Feeder.curvature, self.feeders, weights))
+            curvatures = list(map(PeriodFlow.curvature, self.flows, weights))
             step = self._step(curvatures, np.ones(len(problem.members), bool))
             if step is None:
                 raise MarketError("the solver found no schedule for these storage modes")
-            parts, reactive = marginal_values(self.feeders, step.multipliers)
+            parts, reactive = marginal_values(self.flows, step.multipliers)
             before = self.schedule
             changed_modes = self._move(step.schedule)
             if step.breach_kw > 100 * _POWER_PRECISION * problem.typical_kw:
                 stalls = stalls + 1 if step.breach_kw > 0.999 * last_breach_kw else 0
                 last_breach_kw = step.breach_kw
                 if stalls >= 3 and self.is_tied:
-                    return Point(self.schedule, self.feeders, step.breach_kw)
+                    return Point(self.schedule, self.flows, step.breach_kw)
                 continue
             self.prices = parts.sum(axis=-1)
             sizes = np.abs(self.prices).max(axis=1).clip(problem.typical_price)
@@ -88,7 +89,7 @@ class _Refinement:
                 lag_kvar = problem.range_kvar(self.schedule.fills_kw - before.fills_kw)
                 error = max(error, float(np.abs(lag_kvar).max()) / _LAG_KVAR * _PRICE_PRECISION)
             if error < _PRICE_PRECISION and not changed_modes and self._close(curvatures):
-                return Point(*to_whole_joules(problem, self.schedule, self.feeders, self.prices), 0.0)
+                return Point(*to_whole_joules(problem, self.schedule, self.flows, self.prices), 0.0)
         raise MarketError(f"the schedule did not settle under AC power flow in {len(_IS_TIED)} passes")
 
     def _max_kw(self) -> Floats:
@@ -98,13 +99,13 @@ class _Refinement:
         return max_kw
 
     def _step(self, curvatures: list[Floats], is_free: Flags) -> Step | None:
-        problem, feeders = self.problem, self.feeders
+        problem, flows = self.problem, self.flows
         cost, is_tied = problem.cost + self.rebate, self.is_tied or not is_free.all()
         guide = Guide(cost, self._max_kw(), is_free, is_tied, self.modes, curvatures, self.damping)
-        watch_more(self.watched, (feeder.close_limits() for feeder in feeders))
-        while step := take_step(problem, self.schedule, feeders, self.watched, guide):
+        watch_more(self.watched, (flow.close_limits() for flow in flows))
+        while step := take_step(problem, self.schedule, flows, self.watched, guide):
             moves_kva = problem.traded_kva(step.schedule) - problem.traded_kva(self.schedule)
-            if not watch_more(self.watched, map(Feeder.broken_by, feeders, moves_kva)):
+            if not watch_more(self.watched, map(PeriodFlow.broken_by, flows, moves_kva)):
                 break
         return step
 
@@ -136,7 +137,7 @@ class _Refinement:
             range_kvar = problem.range_kvar(fills_kw)
             self.schedule = Schedule(fills_kw, reactive_kvar.clip(-range_kvar, range_kvar))
             try:
-                self.feeders = linearise(problem, self.schedule, self.feeders)
+                self.flows = linearise(problem, self.schedule, self.flows)
             except PowerFlowError:
                 continue
             return narrowed
@@ -173,8 +174,8 @@ class _Refinement:
 
     def _is_feasible(self) -> bool:
         problem = self.problem
-        rows = (own.row(limit) for own in self.feeders for limit in own.close_limits())
-        errors_kw = [abs(own.surplus_kw) for own in self.feeders] + [row.excess / row.size for row in rows]
+        rows = (own.row(limit) for own in self.flows for limit in own.close_limits())
+        errors_kw = [abs(own.surplus_kw) for own in self.flows] + [row.excess / row.size for row in rows]
         return max(errors_kw) <= _POWER_PRECISION * problem.typical_kw + 1e-7 and not any(
             unit.faults(_without_dust(problem, self.schedule.fills_kw)) for unit in problem.units
         )

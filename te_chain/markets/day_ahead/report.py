@@ -7,13 +7,13 @@ from te_chain.core.orders import Side
 from te_chain.core.results import Result
 from te_chain.core.units import VALUE_SCALE, to_kwh
 from te_chain.markets.day_ahead.problem import Problem
-from te_chain.markets.day_ahead.search import Outcome
+from te_chain.markets.day_ahead.search import SearchResult
 from te_chain.markets.day_ahead.storage import CHARGE, DISCHARGE
 
 _Rows = list[dict[str, Any]]
 
 
-def report(problem: Problem, outcome: Outcome, result: Result) -> dict[str, Any]:
+def report(problem: Problem, outcome: SearchResult, result: Result) -> dict[str, Any]:
     storage = _storage(problem, result)
     return {
         "welfare_without_takers": _bid_value(problem, result) / VALUE_SCALE,
@@ -55,7 +55,7 @@ def _storage(problem: Problem, result: Result) -> _Rows:
     return rows
 
 
-def _schedule(problem: Problem, outcome: Outcome, result: Result) -> _Rows:
+def _schedule(problem: Problem, outcome: SearchResult, result: Result) -> _Rows:
     rows: _Rows = []
     fills_kw = outcome.point.schedule.fills_kw
     for unit in problem.units:

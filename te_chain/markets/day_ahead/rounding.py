@@ -3,7 +3,7 @@
 import numpy as np
 
 from te_chain.grid.linear import Floats
-from te_chain.markets.day_ahead.feeder import Feeder, linearise
+from te_chain.markets.day_ahead.periods import PeriodFlow, linearise
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 
 KVAR_PLACES = 5
@@ -23,30 +23,30 @@ def in_merit_order(problem: Problem, fills_kw: Floats) -> Floats:
 
 
 def to_whole_joules(
-    problem: Problem, schedule: Schedule, feeders: list[Feeder], prices: Floats
-) -> tuple[Schedule, list[Feeder]]:
+    problem: Problem, schedule: Schedule, flows: list[PeriodFlow], prices: Floats
+) -> tuple[Schedule, list[PeriodFlow]]:
     """Rounds, then has each period's marginal block make up the difference from the true losses."""
     fills_j, max_j = np.round(schedule.fills_kw * problem.j_per_kw), np.array(problem.max_j, float)
     reactive_kvar = schedule.reactive_kvar.round(KVAR_PLACES) + 0.0
     distances = np.abs(problem.price - prices[problem.period, problem.bus])
     for last in (False, False, True):
         schedule = Schedule(fills_j / problem.j_per_kw, reactive_kvar)
-        feeders = linearise(problem, schedule, feeders)
-        for period, feeder in enumerate(() if last else feeders):
-            short_j = -round(feeder.surplus_kw * problem.j_per_kw)
+        flows = linearise(problem, schedule, flows)
+        for period, flow in enumerate(() if last else flows):
+            short_j = -round(flow.surplus_kw * problem.j_per_kw)
             after_j = fills_j + problem.sign * short_j
             fits = (problem.period == period) & (after_j >= 0) & (after_j <= max_j)
             is_partial = (fills_j > 0) & (fills_j < max_j)
             # Starting or stopping a storage unit would change its modes.
             able = np.flatnonzero(fits & (~problem.is_storage | is_partial & (after_j > 0)))
             # A joule or two is within the tolerance, and no reason to make another order marginal.
-            if abs(short_j) <= 2 and feeder.losses_kw * problem.j_per_kw >= 3:
+            if abs(short_j) <= 2 and flow.losses_kw * problem.j_per_kw >= 3:
                 able = able[is_partial[able]]
             if short_j and len(able):
                 ranks = (distances[able], problem.is_storage[able], ~is_partial[able])
                 block = able[np.lexsort(ranks)[0]]
                 fills_j[block] = after_j[block]
-    return schedule, feeders
+    return schedule, flows
 
 
 def blocks_j(problem: Problem, schedule: Schedule) -> list[int]:

@@ -13,20 +13,20 @@ _MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SearchResult:
     point: Point
     gap: float  # the most welfare that other storage modes could add, in the linear model at the point
     timed_out: bool
 
 
-def search(problem: Problem, best: Point) -> Outcome:
+def search(problem: Problem, best: Point) -> SearchResult:
     if not problem.units:
-        return Outcome(best, 0.0, False)
+        return SearchResult(best, 0.0, False)
     left_s, rounds = problem.search.time_limit_s, 0
     while True:
         # A later round must bound the gap at the new schedule, so no round takes all the time.
         started = time.monotonic()
-        proposal = propose(problem, best.schedule, best.feeders, left_s / 2, not best.breach_kw)
+        proposal = propose(problem, best.schedule, best.flows, left_s / 2, not best.breach_kw)
         spent_s = time.monotonic() - started
         left_s, rounds = left_s - spent_s, rounds + 1
         # A schedule that will do is not given up for one whose gap there is no time to bound.
@@ -35,10 +35,10 @@ def search(problem: Problem, best: Point) -> Outcome:
         )
         if will_do and left_s < 3 * spent_s:
             is_cut_short = proposal.bound > problem.search.target_gap * problem.turnover(best.schedule)
-            return Outcome(best, proposal.bound, is_cut_short)
+            return SearchResult(best, proposal.bound, is_cut_short)
         better = improve(problem, best, proposal) if rounds < _MOST_ROUNDS else None
         if better is None:
-            return Outcome(best, proposal.bound, proposal.timed_out)
+            return SearchResult(best, proposal.bound, proposal.timed_out)
         best = better
 
 
@@ -49,7 +49,7 @@ def improve(problem: Problem, best: Point, proposal: Proposal) -> Point | None:
         return None
     # Modes that the linear model allows may have no AC solution. The schedule in hand then stands.
     with suppress(MarketError):
-        point = refine(problem, proposal.schedule, best.feeders)
+        point = refine(problem, proposal.schedule, best.flows)
         if best.breach_kw:
             return point if point.breach_kw < 0.999 * best.breach_kw else None
         if not point.breach_kw and problem.gain(best.schedule, point.schedule) > target / 10:

@@ -11,8 +11,9 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Flags, Floats, Indices
-from te_chain.markets.day_ahead.feeder import Feeder, Limit
+from te_chain.markets.day_ahead.periods import PeriodFlow
 from te_chain.markets.day_ahead.prices import Multipliers
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.storage import DIRECTIONS
@@ -67,11 +68,11 @@ class _Rows:
 
 
 def take_step(
-    problem: Problem, at: Schedule, feeders: list[Feeder], watched: list[set[Limit]], guide: Guide
+    problem: Problem, at: Schedule, flows: list[PeriodFlow], watched: list[set[Limit]], guide: Guide
 ) -> Step | None:
     """None if the storage cannot follow these modes. Limits give way only if they cannot be met."""
-    return _Program(problem, at, feeders, watched, guide, False).solve() or (
-        _Program(problem, at, feeders, watched, guide, True).solve()
+    return _Program(problem, at, flows, watched, guide, False).solve() or (
+        _Program(problem, at, flows, watched, guide, True).solve()
     )
 
 
@@ -80,12 +81,12 @@ class _Program:
         self,
         problem: Problem,
         at: Schedule,
-        feeders: list[Feeder],
+        flows: list[PeriodFlow],
         watched: list[set[Limit]],
         guide: Guide,
         elastic: bool,
     ) -> None:
-        self.problem, self.at, self.feeders, self.guide = problem, at, feeders, guide
+        self.problem, self.at, self.flows, self.guide = problem, at, flows, guide
         self.scale_kw, self.width = problem.typical_kw, 0
         self.equal, self.below = _Rows(), _Rows()
         self.blocks = np.flatnonzero(guide.is_free & (guide.max_kw > 0))
@@ -204,13 +205,13 @@ class _Program:
 
     def _add_network(self, elastic: bool) -> None:
         sites, equal, below = self.problem.sites, self.equal, self.below
-        self.balances = equal.add([-feeder.surplus_kw / self.scale_kw for feeder in self.feeders])
+        self.balances = equal.add([-flow.surplus_kw / self.scale_kw for flow in self.flows])
         slopes = [
-            np.concatenate([1 - f.marginal_loss[0][sites], -f.marginal_loss[1][sites]]) for f in self.feeders
+            np.concatenate([1 - f.marginal_loss[0][sites], -f.marginal_loss[1][sites]]) for f in self.flows
         ]
         equal.put(self.balances[:, None], self.injection, np.array(slopes))
 
-        rows = [self.feeders[period].row(limit) for period, limit in self.limits]
+        rows = [self.flows[period].row(limit) for period, limit in self.limits]
         self.sizes = np.array([row.size for row in rows])
         # What no step can change gets the benefit of the power flow's rounding.
         excess = np.array([row.excess for row in rows]) / self.sizes / self.scale_kw
@@ -220,9 +221,9 @@ class _Program:
                 index, self.injection[period], np.concatenate([row.by_p[sites], row.by_q[sites]]) / size
             )
 
-        self.breach = self._columns((2 * len(self.feeders) + len(rows)) * elastic)
+        self.breach = self._columns((2 * len(self.flows) + len(rows)) * elastic)
         if elastic:
-            short, spare, over = np.split(self.breach, [len(self.feeders), 2 * len(self.feeders)])
+            short, spare, over = np.split(self.breach, [len(self.flows), 2 * len(self.flows)])
             below.put(below.add(np.zeros(len(self.breach))), self.breach, -1)
             equal.put(self.balances, short, 1)
             equal.put(self.balances, spare, -1)

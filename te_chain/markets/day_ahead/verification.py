@@ -12,12 +12,13 @@ import numpy as np
 from te_chain.core.errors import TeChainError
 from te_chain.core.results import Fault, Optimality, Result, Verdict
 from te_chain.core.units import NANO, to_price
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.auction import Auction
 from te_chain.markets.day_ahead.evidence import Evidence
-from te_chain.markets.day_ahead.feeder import Feeder, Limit, linearise
 from te_chain.markets.day_ahead.model import best_responses, propose
+from te_chain.markets.day_ahead.periods import PeriodFlow, linearise
 from te_chain.markets.day_ahead.prices import Multipliers, capped, fills_by_place, marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.refine import Point
@@ -65,15 +66,15 @@ def check_schedule(problem: Problem, result: Result) -> tuple[list[Fault], Point
     if beyond := list(_range_faults(problem, schedule)):
         return faults + beyond, None
     try:
-        feeders = linearise(problem, schedule)
+        flows = linearise(problem, schedule)
     except PowerFlowError as error:
         return [*faults, Fault("power-flow", str(error))], None
-    for period, (feeder, declared_j) in enumerate(zip(feeders, result.losses_j, strict=True)):
-        if feeder.is_live:
-            faults += limit_faults(feeder.state, period)
-            faults += loss_faults(feeder.state, period, problem.auction.terms.period_s, declared_j)
-    faults += _slack_faults(problem, feeders, limits)
-    point = Point(schedule, feeders, 0.0)
+    for period, (flow, declared_j) in enumerate(zip(flows, result.losses_j, strict=True)):
+        if flow.is_live:
+            faults += limit_faults(flow.state, period)
+            faults += loss_faults(flow.state, period, problem.auction.terms.period_s, declared_j)
+    faults += _slack_faults(problem, flows, limits)
+    point = Point(schedule, flows, 0.0)
     return faults or list(_price_faults(problem, result, point, limits)), point
 
 
@@ -118,20 +119,16 @@ def _range_faults(problem: Problem, schedule: Schedule) -> Iterator[Fault]:
 
 
 def _slack_faults(
-    problem: Problem, feeders: list[Feeder], limits: dict[tuple[int, Limit], float]
+    problem: Problem, flows: list[PeriodFlow], limits: dict[tuple[int, Limit], float]
 ) -> list[Fault]:
-    faults, branches = [], problem.network.branches
-    for period, limit in limits:
-        if feeders[period].binds(limit):
-            continue
-        if limit.kind == "line":
-            name = branches[limit.place % len(branches)].name
-            message = f"line {name} is priced in period {period + 1}, but is not full"
-        else:
-            where = _where(problem, period, limit.place)
-            message = f"the voltage {where} is priced, but is not at its limit"
-        faults.append(Fault("invented-congestion", message))
-    return faults
+    return [
+        Fault(
+            "invented-congestion",
+            f"{limit.name(problem.network)} is priced in period {period + 1}, but is not at its limit",
+        )
+        for period, limit in limits
+        if not flows[period].binds(limit)
+    ]
 
 
 def _price_faults(
@@ -140,7 +137,7 @@ def _price_faults(
     """The posted parts must follow from the multipliers, and every fill must be the best at those prices."""
     posted = parts_nano(result.prices).T.reshape(problem.periods, -1, len(PARTS)) / NANO
     multipliers = Multipliers(posted[:, problem.network.root, 0], limits)
-    parts, reactive = marginal_values(point.feeders, multipliers)
+    parts, reactive = marginal_values(point.flows, multipliers)
     due = capped(problem, parts)
     # Capped, so that huge multipliers cannot buy a wide tolerance.
     tolerances = PRICE_TOLERANCE * np.abs(due.sum(axis=-1)).max(axis=1).clip(problem.typical_price)
@@ -200,7 +197,7 @@ def _check_modes(problem: Problem, point: Point, gap: float) -> Verdict:
     if not problem.units:
         return Verdict((), Optimality.LOCAL)
     turnover = problem.turnover(point.schedule)
-    proposal = propose(problem, point.schedule, point.feeders, problem.search.time_limit_s, True)
+    proposal = propose(problem, point.schedule, point.flows, problem.search.time_limit_s, True)
     claimed = gap + GAP_TOLERANCE * (turnover + gap)
     allowed = (max(problem.search.max_gap, problem.search.target_gap) + GAP_TOLERANCE) * turnover
     if proposal.gain > claimed:

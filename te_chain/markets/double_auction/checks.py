@@ -58,11 +58,11 @@ def _fill_faults(auction: Auction, result: Result, expected: Result) -> Iterator
 
 def _network_faults(exchange: Exchange, result: Result) -> Iterator[Fault]:
     """Limits that the posted fills break by more than the network's own load does."""
-    if not exchange.headroom or not any(fill.quantity_j for fill in result.fills):
+    if not exchange.capacities or not any(fill.quantity_j for fill in result.fills):
         return
-    flow = exchange.headroom[0].flow
+    flow = exchange.capacities[0].flow
     injections = injections_kva(exchange.auction, flow, result.fills, retailer=False)
-    for room, injection_kva in zip(exchange.headroom, injections, strict=True):
+    for room, injection_kva in zip(exchange.capacities, injections, strict=True):
         try:
             state = flow.solve(injection_kva, room.background)
         except PowerFlowError as error:

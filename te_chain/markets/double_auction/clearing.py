@@ -1,5 +1,7 @@
 """The result of a round, from a replay of its bids in order of arrival."""
 
+from typing import Any
+
 from te_chain.core.orders import Json
 from te_chain.core.results import Fill, NodalPrice, Result
 from te_chain.core.units import to_kwh, to_price
@@ -49,18 +51,14 @@ def _average_nano(matches: list[Match]) -> int:
 
 def _evidence(exchange: Exchange) -> Json:
     """The limits that cut a trade back."""
-    rooms = exchange.headroom
-    return {
-        "format": 1,
-        "congested": [
-            {"period": room.period, "branch": branch}
-            for room in rooms
-            for branch in sorted(room.cutting_branches)
-        ],
-        "voltage_limited": [
-            {"period": room.period, "bus": bus} for room in rooms for bus in sorted(room.cutting_buses)
-        ],
-    }
+    evidence: dict[str, Any] = {"format": 1}
+    for kind, key, label in (("line", "congested", "branch"), ("voltage", "voltage_limited", "bus")):
+        evidence[key] = [
+            {"period": capacity.period, label: place}
+            for capacity in exchange.capacities
+            for place in sorted({limit.place for limit in capacity.cutting if limit.kind == kind})
+        ]
+    return evidence
 
 
 def _row(match: Match) -> Json:

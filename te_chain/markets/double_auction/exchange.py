@@ -8,7 +8,7 @@ from te_chain.core.errors import MarketError
 from te_chain.core.orders import Bid, Order, Role, Side
 from te_chain.grid.powerflow import PowerFlow
 from te_chain.markets.auction import Auction
-from te_chain.markets.double_auction.headroom import Headroom
+from te_chain.markets.double_auction.capacity import SpareCapacity
 
 
 @dataclass(eq=False, slots=True)
@@ -44,7 +44,7 @@ class Exchange:
         periods = range(auction.terms.periods)
         self.matches: list[list[Match]] = [[] for _ in periods]
         flow = PowerFlow(auction.network) if auction.network else None
-        self.headroom = [Headroom(auction, period, flow) for period in periods] if flow else []
+        self.capacities = [SpareCapacity(auction, period, flow) for period in periods] if flow else []
         self._queues: list[dict[Side, list[Entry]]] = [{side: [] for side in Side} for _ in periods]
         self._clock = 0
         for bid in auction.book.history:
@@ -91,8 +91,8 @@ class Exchange:
                 break
             sell, buy = (entry, other) if entry.order.side is Side.SELL else (other, entry)
             quantity_j = min(sell.open_j, buy.open_j)
-            if self.headroom:
-                quantity_j = self.headroom[period].take(sell.order.bus, buy.order.bus, quantity_j)
+            if self.capacities:
+                quantity_j = self.capacities[period].take(sell.order.bus, buy.order.bus, quantity_j)
             if not quantity_j:
                 continue
             match = Match(sell, buy, quantity_j, self._price_nano(sell, buy))

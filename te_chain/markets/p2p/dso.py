@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from te_chain.core.units import NANO
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import PowerFlowError
-from te_chain.markets.p2p.feeder import Limit
 from te_chain.markets.p2p.routing import Tolls
 from te_chain.markets.p2p.tariff import Tariff
 
@@ -30,10 +30,10 @@ class Dso:
     def __init__(self, tariff: Tariff, price_unit: float, unit_kw: float, wholesale_price: float) -> None:
         self._tariff, self._price_unit, self._unit_kw = tariff, price_unit, unit_kw
         self._wholesale_price = wholesale_price
-        self._export_kw = np.zeros(tariff.feeder.size)
+        self._export_kw = np.zeros(tariff.tree.size)
         self.state = tariff.solve(self._export_kw)
         self._limits: list[Limit] = []  # those that have been overrun, which alone can carry a charge
-        self._weights = np.zeros((0, tariff.feeder.size))
+        self._weights = np.zeros((0, tariff.tree.size))
         self.charge: Floats = np.zeros(0)
         self._bound, self._pace, self._last_move = np.zeros((3, 0))
         self._has_collapsed = False
@@ -41,7 +41,7 @@ class Dso:
 
     def survey(self, export_kw: Floats, *, damped: bool = False) -> float:
         """Linearises the network at these exports. Returns the largest change in a line's loss, scaled."""
-        feeder, before = self._tariff.feeder, self.state
+        tree, before = self._tariff.tree, self.state
         for _ in range(_MOST_HALVINGS):
             try:
                 self.state = self._tariff.solve(export_kw, before)
@@ -51,21 +51,21 @@ class Dso:
         else:
             export_kw = self._export_kw
         self._export_kw = export_kw
-        traded_kw = export_kw @ feeder.paths
-        rooms_kw = feeder.room_kw(self.state, self._limits)
+        traded_kw = export_kw @ tree.paths
+        rooms_kw = tree.room_kw(self.state, self._limits)
         if added := list(rooms_kw)[len(self._limits) :]:
             self._limits += added
-            self._weights = np.vstack([self._weights, *map(feeder.weights, added)])
+            self._weights = np.vstack([self._weights, *map(tree.weights, added)])
             self.charge = np.append(self.charge, np.zeros(len(added)))
         self._move_bounds(
             (self._weights @ traded_kw + list(rooms_kw.values())) / self._unit_kw,
             damped or self._has_collapsed,
         )
         loss_price = self._tariff.parameters.loss_price_nano / NANO / self._price_unit
-        per_kw = loss_price * feeder.loss_per_kw(self.state)
+        per_kw = loss_price * tree.loss_per_kw(self.state)
         self._slope = per_kw * self._unit_kw
-        self._level = per_kw * (feeder.flows_kw(self.state) - traded_kw)
-        self._level[feeder.network.root] = -self._wholesale_price / self._price_unit
+        self._level = per_kw * (tree.flows_kw(self.state) - traded_kw)
+        self._level[tree.network.root] = -self._wholesale_price / self._price_unit
         change_kw = (self.state.end_kva - before.end_kva).real.reshape(2, -1).sum(axis=0)
         return float(np.abs(change_kw).max(initial=0)) / self._unit_kw
 

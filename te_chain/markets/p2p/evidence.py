@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from te_chain.markets.p2p.feeder import Limit
+from te_chain.grid.constraints import Limit
 from te_chain.markets.p2p.tariff import Nano
 from te_chain.markets.published import Index
 
@@ -32,13 +32,13 @@ class Evidence(BaseModel):
 
     @property
     def limits_nano(self) -> dict[Limit, int]:
-        lines = {Limit(False, line.branch, line.sign): line.charge_nano for line in self.congested}
-        return lines | {Limit(True, bus.bus, bus.sign): bus.charge_nano for bus in self.voltage_limited}
+        lines = {Limit("line", line.branch, line.sign): line.charge_nano for line in self.congested}
+        return lines | {Limit("voltage", bus.bus, bus.sign): bus.charge_nano for bus in self.voltage_limited}
 
 
 def limit_evidence(limits_nano: Mapping[Limit, int]) -> dict[str, Any]:
     found: dict[str, Any] = {"format": 1, "congested": [], "voltage_limited": []}
     for limit, charge_nano in sorted(limits_nano.items()):
-        key, place = ("voltage_limited", "bus") if limit.is_voltage else ("congested", "branch")
-        found[key].append({"period": 0, place: limit.index, "sign": limit.sign, "charge_nano": charge_nano})
+        key, place = ("voltage_limited", "bus") if limit.kind == "voltage" else ("congested", "branch")
+        found[key].append({"period": 0, place: limit.place, "sign": limit.side, "charge_nano": charge_nano})
     return found

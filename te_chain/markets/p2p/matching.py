@@ -27,8 +27,8 @@ def match(tariff: Tariff, parties: Parties, export_kw: Floats, bus_price: Floats
     Neighbours pair first, from the leaves to the root, so no two trades cross a line in opposite directions
     and the fixed charges are the least possible. Each trade uses up one of its parties.
     """
-    feeder, orders = tariff.feeder, tariff.orders
-    waiting = [{side: deque[_Position]() for side in Side} for _ in range(feeder.size)]
+    tree, orders = tariff.tree, tariff.orders
+    waiting = [{side: deque[_Position]() for side in Side} for _ in range(tree.size)]
     for player, own_kw in zip(parties.players, export_kw.tolist(), strict=True):
         side = Side.SELL if own_kw > 0 else Side.BUY
         if quantity_j := int(abs(own_kw) * tariff.j_per_kw):
@@ -47,13 +47,13 @@ def match(tariff: Tariff, parties: Parties, export_kw: Floats, bus_price: Floats
                 if not queue[0].left_j:
                     queue.popleft()
 
-    for bus in reversed(feeder.order):
+    for bus in reversed(tree.order):
         pair(waiting[bus][Side.SELL], waiting[bus][Side.BUY])
         if tariff.island[bus] != bus:
             for side in Side:
-                waiting[feeder.parent[bus]][side] += waiting[bus][side]
+                waiting[tree.parent[bus]][side] += waiting[bus][side]
     for side, other in ((Side.SELL, Side.BUY), (Side.BUY, Side.SELL)):
-        rest = waiting[feeder.network.root][side]
+        rest = waiting[tree.network.root][side]
         for aggregator in parties.aggregators:
             own = deque(rest.popleft() for _ in range(min(len(rest), MAX_TRADES_OF_PARTY)))
             order = aggregator.orders[other]

@@ -65,7 +65,7 @@ def negotiate(auction: Auction, traders: Mapping[str, Trader], procedure: Proced
     parties = Parties(tariff, traders)
     if parties.players:
         return _Negotiation(tariff, parties, traders, procedure or Procedure()).run()
-    state = tariff.solve(np.zeros(tariff.feeder.size))
+    state = tariff.solve(np.zeros(tariff.tree.size))
     for broken in violations(state):
         raise MarketError(f"nobody bid, and with the fixed load alone {broken}")
     return result_of(tariff, [], state, {}, {})
@@ -79,23 +79,23 @@ class _Negotiation:
     ) -> None:
         self.tariff, self.parties, self.procedure = tariff, parties, procedure
         self.traders = [traders[player.name] for player in parties.players]
-        terms, feeder = tariff.auction.terms, tariff.feeder
+        terms, tree = tariff.auction.terms, tariff.tree
         buys, sells = parties.aggregator_buys, parties.aggregator_sells
         self.price_range = (terms.price_cap_nano - terms.price_floor_nano) / NANO
         least = max(abs(terms.shortfall_price_nano) / NANO / 10, self.price_range / 10**4)
         self.price_unit = max(abs(buys), abs(sells), least) or 1.0
         # A connection far beyond the network's strength says nothing of the size of a trade.
-        most_kw = _AMPLE * feeder.strength_kw()[parties.buses]
+        most_kw = _AMPLE * tree.strength_kw()[parties.buses]
         connection_kw = np.minimum(np.maximum(parties.import_kw, parties.export_kw), most_kw)
         self.unit_kw = float(connection_kw.mean())
         self.connection = connection_kw / self.unit_kw
         self.dso = Dso(tariff, self.price_unit, self.unit_kw, (buys + sells) / 2)
         # The aggregator is the root's link: its middle price, with half its spread as a fixed charge.
         fixed = tariff.fixed_nano / NANO
-        fixed[feeder.network.root] = (sells - buys) / 2
-        is_open = tariff.island != np.arange(feeder.size)
-        is_open[feeder.network.root] = bool(parties.aggregators)
-        self.router = Router(feeder.parent, is_open, fixed / self.price_unit, parties.buses)
+        fixed[tree.network.root] = (sells - buys) / 2
+        is_open = tariff.island != np.arange(tree.size)
+        is_open[tree.network.root] = bool(parties.aggregators)
+        self.router = Router(tree.parent, is_open, fixed / self.price_unit, parties.buses)
         self.price = np.full(len(self.traders), (buys + sells) / 2 / self.price_unit)
         self.request = np.zeros(len(self.traders))
         self.rate = _FIRST_RATE / self.connection
@@ -134,11 +134,11 @@ class _Negotiation:
         )
 
     def _survey(self, export: Floats) -> float:
-        export_kw = total(self.parties.buses, export * self.unit_kw, self.tariff.feeder.size)
+        export_kw = total(self.parties.buses, export * self.unit_kw, self.tariff.tree.size)
         return self.dso.survey(export_kw, damped=len(self.trace) > _PATIENCE)
 
     def _unrelieved(self) -> MarketError:
-        if violations(self.tariff.solve(np.zeros(self.tariff.feeder.size))):
+        if violations(self.tariff.solve(np.zeros(self.tariff.tree.size))):
             return MarketError(f"no trades can keep the network within its limits{self._broken()}")
         return MarketError(
             f"no charge held the trades back{self._broken()}. Nothing was posted; give the lines ratings "
@@ -224,7 +224,7 @@ class _Negotiation:
                 break
             trades = charged  # a party replied beyond its own limit price, and the flows change without it
         self.obstacle = next(iter(violations(state)), None)
-        if self.obstacle or not limits_nano.keys() <= tariff.feeder.reached(state):
+        if self.obstacle or not limits_nano.keys() <= tariff.tree.reached(state):
             return None
         rows = np.unique(np.geomspace(1, iteration, _CONVERGENCE_ROWS).round().astype(int))
         evidence = {"convergence": [self.trace[row - 1] for row in rows]}

@@ -8,9 +8,9 @@ import numpy as np
 from te_chain.core.orders import Json, Role
 from te_chain.core.results import NodalPrice, Result, Trade, bilateral_fills
 from te_chain.core.units import to_kwh, to_price
+from te_chain.grid.constraints import Limit
 from te_chain.grid.powerflow import State
 from te_chain.markets.p2p.evidence import limit_evidence
-from te_chain.markets.p2p.feeder import Limit
 from te_chain.markets.p2p.tariff import Tariff
 
 _MOST_EASED = 1e-3  # of a charge: the negotiation's own error is less
@@ -72,17 +72,17 @@ def bus_prices(
     The loss, congestion and voltage parts are the charges from the root. The energy part is the rest, so it
     holds the fixed charges. A bus with no trade takes its parent's, and the root the average.
     """
-    feeder, terms = tariff.feeder, tariff.auction.terms
-    parts_nano = np.rint(-(feeder.paths @ tariff.tolls_nano(state, limits_nano).T))
-    traded_j, values = np.zeros((2, feeder.size))
+    tree, terms = tariff.tree, tariff.auction.terms
+    parts_nano = np.rint(-(tree.paths @ tariff.tolls_nano(state, limits_nano).T))
+    traded_j, values = np.zeros((2, tree.size))
     for trade in trades:
         for order, charge_nano in ((trade.sell_order, 0), (trade.buy_order, trade.charge_nano)):
             bus = tariff.orders[order].bus
             traded_j[bus] += trade.quantity_j
             values[bus] += trade.quantity_j * (trade.price_nano + charge_nano - parts_nano[bus].sum())
     energy_nano = {-1: values.sum() / max(traded_j.sum(), 1)}
-    for bus in feeder.order:
-        energy_nano[bus] = values[bus] / traded_j[bus] if traded_j[bus] else energy_nano[feeder.parent[bus]]
+    for bus in tree.order:
+        energy_nano[bus] = values[bus] / traded_j[bus] if traded_j[bus] else energy_nano[tree.parent[bus]]
     prices = []
     for bus, parts in enumerate(parts_nano.tolist()):
         total_nano = min(max(energy_nano[bus] + sum(parts), terms.price_floor_nano), terms.price_cap_nano)

@@ -28,7 +28,7 @@ class Parties:
         for index, order in enumerate(tariff.orders):
             envelope = found.setdefault(order.participant, Envelope(order.participant, order.bus, {}))
             envelope.orders.setdefault(order.side, index)
-        roles, root = tariff.auction.book.roles, tariff.feeder.network.root
+        roles, root = tariff.auction.book.roles, tariff.tree.network.root
         self.players = [
             one for one in found.values() if roles[one.name] is Role.PLAYER and one.name in present
         ]

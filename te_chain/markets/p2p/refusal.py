@@ -40,7 +40,7 @@ def without_parties(auction: Auction, result: Result, names: Iterable[str]) -> R
         if violations(state):
             trades = _relieved(tariff, trades, _stand_ins(tariff, result, trades, unsigned), state)
             continue
-        reached = tariff.feeder.reached(state)
+        reached = tariff.tree.reached(state)
         limits_nano = {limit: nano for limit, nano in evidence.limits_nano.items() if limit in reached}
         # Trades that are new or cut back need new signatures anyway, so they get the exact charge.
         signed = set(result.trades)
@@ -57,7 +57,7 @@ def without_parties(auction: Auction, result: Result, names: Iterable[str]) -> R
 
 def _stand_ins(tariff: Tariff, result: Result, trades: list[Trade], unsigned: Collection[int]) -> list[Trade]:
     """The trades with the aggregator that would give a party back the quantity that it has lost."""
-    orders, root = tariff.orders, tariff.feeder.network.root
+    orders, root = tariff.orders, tariff.tree.network.root
     parties = Parties(tariff, tariff.auction.book.roles)
     accounts = [one for one in parties.aggregators if one.orders[Side.BUY] not in unsigned]
     counts = Counter(orders[i].participant for trade in trades for i in (trade.sell_order, trade.buy_order))
@@ -82,9 +82,9 @@ def _relieved(tariff: Tariff, trades: list[Trade], stand_ins: list[Trade], state
     """The least change, to first order, that brings the network within its limits."""
     from scipy.optimize import linprog
 
-    feeder, moves = tariff.feeder, [*trades, *stand_ins]
-    rooms_kw = feeder.room_kw(state, feeder.reached(state))
-    pressure = np.array([feeder.paths @ feeder.weights(limit) for limit in rooms_kw])
+    tree, moves = tariff.tree, [*trades, *stand_ins]
+    rooms_kw = tree.room_kw(state, tree.reached(state))
+    pressure = np.array([tree.paths @ tree.weights(limit) for limit in rooms_kw])
     changed = trades
     if moves and rooms_kw:
         # The variables are the share of each trade that is cut, the share of each stand-in that is made,

@@ -9,10 +9,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from te_chain.core.errors import InputError, MarketError
 from te_chain.core.results import Trade
 from te_chain.core.units import MAX_PRICE_NANO
+from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import State
 from te_chain.markets.auction import Auction
-from te_chain.markets.p2p.feeder import Feeder, Limit
+from te_chain.markets.p2p.tree import Tree
 from te_chain.markets.published import read_parameters
 
 Nano = Annotated[int, Field(ge=0, le=MAX_PRICE_NANO, strict=True)]
@@ -39,23 +40,23 @@ class Tariff:
         self.parameters = parameters = read_parameters(Parameters, auction.parameters)
         self.auction, self.orders = auction, auction.book.orders
         self.j_per_kw = 1000 * auction.terms.period_s
-        self.feeder = feeder = Feeder(auction.network)
+        self.tree = tree = Tree(auction.network)
         names = [branch.name for branch in auction.network.branches]
         for name in parameters.line_charges_nano.keys() - names:
             raise InputError(f"line_charges names the line {name!r}, which the network does not have")
         for name in set(parameters.islands) - auction.network.bus_index.keys():
             raise InputError(f"islands names the bus {name!r}, which the network does not have")
-        self.island = feeder.islands(auction.network.bus_index[name] for name in parameters.islands)
-        self.fixed_nano: Floats = np.zeros(feeder.size)
+        self.island = tree.islands(auction.network.bus_index[name] for name in parameters.islands)
+        self.fixed_nano: Floats = np.zeros(tree.size)
         charges_nano = [parameters.line_charges_nano.get(n, parameters.fixed_charge_nano) for n in names]
-        np.maximum.at(self.fixed_nano, feeder.link, charges_nano)
+        np.maximum.at(self.fixed_nano, tree.link, charges_nano)
 
     def solve(self, export_kw: Floats, start: State | None = None) -> State:
-        return self.feeder.solve(export_kw, self.parameters.load_scale[0], start)
+        return self.tree.solve(export_kw, self.parameters.load_scale[0], start)
 
     def exports_kw(self, trades: Sequence[Trade]) -> Floats:
         """Each bus's net sales."""
-        export_kw = np.zeros(self.feeder.size)
+        export_kw = np.zeros(self.tree.size)
         for trade in trades:
             export_kw[self.orders[trade.sell_order].bus] += trade.quantity_j / self.j_per_kw
             export_kw[self.orders[trade.buy_order].bus] -= trade.quantity_j / self.j_per_kw
@@ -66,10 +67,10 @@ class Tariff:
 
         The last two are credits on a link where the trade runs against the flow that causes them.
         """
-        feeder = self.feeder
+        tree = self.tree
         sellers = np.array([self.orders[trade.sell_order].bus for trade in trades], dtype=np.intp)
         buyers = np.array([self.orders[trade.buy_order].bus for trade in trades], dtype=np.intp)
-        crossings = feeder.paths[sellers] - feeder.paths[buyers]
+        crossings = tree.paths[sellers] - tree.paths[buyers]
         loss_nano, congestion_nano, voltage_nano = self.tolls_nano(state, limits_nano)
         signed = [crossings @ loss_nano, crossings @ (congestion_nano + voltage_nano)]
         whole: Floats = np.rint(np.column_stack([abs(crossings) @ self.fixed_nano, *signed]))
@@ -77,9 +78,9 @@ class Tariff:
 
     def tolls_nano(self, state: State, limits_nano: Mapping[Limit, int]) -> Floats:
         """What a kWh pays on each link towards the root, in rows for losses, congestion and voltage."""
-        feeder = self.feeder
-        tolls_nano = np.zeros((3, feeder.size))
-        tolls_nano[0] = self.parameters.loss_price_nano * feeder.loss_per_kw(state) * feeder.flows_kw(state)
+        tree = self.tree
+        tolls_nano = np.zeros((3, tree.size))
+        tolls_nano[0] = self.parameters.loss_price_nano * tree.loss_per_kw(state) * tree.flows_kw(state)
         for limit, charge_nano in sorted(limits_nano.items()):
-            tolls_nano[2 if limit.is_voltage else 1] += charge_nano * feeder.weights(limit)
+            tolls_nano[2 if limit.kind == "voltage" else 1] += charge_nano * tree.weights(limit)
         return tolls_nano

@@ -58,9 +58,10 @@ def _faults(auction: Auction, result: Result) -> Iterator[Fault]:
     if any(order >= len(orders) or traded[order].quantity_j for order in evidence.unsigned):
         yield Fault("evidence", "an order that is listed as unsigned has trades, or does not exist")
         return
-    feeder = tariff.feeder
+    tree = tariff.tree
     if any(
-        one.index >= (feeder.size if one.is_voltage else len(feeder.link)) for one in evidence.limits_nano
+        limit.place >= (tree.size if limit.kind == "voltage" else len(tree.link))
+        for limit in evidence.limits_nano
     ):
         yield Fault("evidence", "the evidence charges for a line or a bus that does not exist")
         return
@@ -73,7 +74,7 @@ def _is_between_orders(tariff: Tariff, trade: Trade) -> bool:
     return trade.quantity_j > 0 and all(
         0 <= index < len(tariff.orders)
         and tariff.orders[index].side is side
-        and 0 <= tariff.orders[index].bus < tariff.feeder.size
+        and 0 <= tariff.orders[index].bus < tariff.tree.size
         for index, side in ((trade.sell_order, Side.SELL), (trade.buy_order, Side.BUY))
     )
 
@@ -94,11 +95,13 @@ def _party_faults(tariff: Tariff, trade: Trade) -> Iterator[Fault]:
 
 
 def _charge_faults(tariff: Tariff, result: Result, state: State, evidence: Evidence) -> Iterator[Fault]:
-    feeder, parameters, reached = tariff.feeder, tariff.parameters, tariff.feeder.reached(state)
+    tree, parameters, reached = tariff.tree, tariff.parameters, tariff.tree.reached(state)
     limits_nano = evidence.limits_nano
     for limit, charge_nano in limits_nano.items():
         if limit not in reached:
-            message = f"{feeder.name(limit)} carries a charge, but is not at its limit in that direction"
+            message = (
+                f"{limit.name(tree.network)} carries a charge, but is not at its limit in that direction"
+            )
             yield Fault("invented-congestion", message, amount=to_price(charge_nano), unit="per kWh")
     tolerance_nano = _noise_nano(tariff)
     if evidence.unsigned:

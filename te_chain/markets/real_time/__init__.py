@@ -35,7 +35,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
     """Replays the published cycles, and checks that the result is what they add up to."""
     try:
         window = Window(auction)
-        replay = Replay(result.evidence, window.feeder)
+        replay = Replay(result.evidence, window.model)
         replayed = _result(auction, window, replay)
         replay.finish()
     except ReplayError as error:
@@ -72,7 +72,7 @@ def _result(auction: Auction, window: Window, source: Source) -> Result:
                 for name, price_nano in zip(names, reactive.sum(axis=0).tolist(), strict=True)
             ],
             "background_violations": [
-                {"limit": str(broken)} for broken in violations(window.feeder.background.state)
+                {"limit": str(broken)} for broken in violations(window.model.background.state)
             ],
         },
     )

@@ -29,6 +29,6 @@ def describe(auction: Auction, result: Result) -> Description:
                 "sold_kw": round(float(cycle.power_w[selling].sum()) / 1000, 3),
                 "lowest_voltage_pu": round(float(cycle.state.vm_pu.min()), 5),
             }
-            for number, cycle in enumerate(window.run(Replay(result.evidence, window.feeder)), 1)
+            for number, cycle in enumerate(window.run(Replay(result.evidence, window.model)), 1)
         ]
     )

@@ -16,7 +16,7 @@ from te_chain.core.orders import Json
 from te_chain.core.results import Fault
 from te_chain.grid.linear import Floats
 from te_chain.markets.published import evidence_fault
-from te_chain.markets.real_time.feeder import Feeder
+from te_chain.markets.real_time.dispatch import CycleModel
 from te_chain.markets.real_time.program import Program, Solution, Solver
 
 RECORD_FORMAT = 1
@@ -81,12 +81,12 @@ class ReplayError(Exception):
 
 
 class Replay:
-    def __init__(self, evidence: Json, feeder: Feeder) -> None:
+    def __init__(self, evidence: Json, model: CycleModel) -> None:
         try:
             self._cycles: Iterator[list[_Answer]] = iter(_Record.model_validate(evidence).cycles)
         except ValidationError as error:
             raise ReplayError(evidence_fault(error)) from error
-        self._feeder = feeder
+        self._model = model
         self._answers: list[_Answer] = []
         self._cycle = 0
 
@@ -116,10 +116,10 @@ class Replay:
     def is_accurate(self, errors: Floats) -> bool:
         stands, worst = not self._answers, errors.max()
         if stands and not worst <= 1 + _MARGIN:
-            rule, name = self._feeder.describe(int(errors.argmax()))
+            rule, name = self._model.describe(int(errors.argmax()))
             raise self._error(rule, f"the AC power flow of the dispatch breaks {name}")
         if not stands and worst < 1 - _MARGIN:
-            raise self._error("dispatch", "a sound dispatch was set aside")
+            raise self._error("dispatch", "a valid dispatch was set aside")
         return stands
 
     def _spread(self, pairs: list[tuple[int, float]] | list[tuple[int, int]], values: Floats) -> Floats:
@@ -135,10 +135,10 @@ class Replay:
         is_slack = np.where(duals > 0, room_below, room_above) > allowed
         for row in np.flatnonzero(is_slack & (duals != 0)).tolist():
             if row > 0:
-                name = self._feeder.describe(row)[1]
+                name = self._model.describe(row)[1]
                 raise self._error("invented-congestion", f"{name} is priced, but not reached")
         for row in np.flatnonzero(np.minimum(room_below, room_above) < -allowed).tolist()[::-1]:
-            rule, name = self._feeder.describe(row)
+            rule, name = self._model.describe(row)
             raise self._error(rule, f"the dispatch breaks {name}")
 
     def _check_orders(self, program: Program, power_w: Floats, duals: Floats) -> None:
@@ -149,7 +149,7 @@ class Replay:
             ((gains_nano > tolerance_nano) & (power_w < program.most_w), "is in the money, but is held back"),
         ):
             if wrong.any():
-                name = self._feeder.traders.names[wrong.argmax()]
+                name = self._model.traders.names[wrong.argmax()]
                 raise self._error("dispatch", f"{name} {reason}", name)
 
     def _check_infeasible(self, program: Program) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import State
 from te_chain.markets.auction import Auction
-from te_chain.markets.real_time.feeder import Feeder, Point
+from te_chain.markets.real_time.dispatch import CycleModel, Dispatch
 from te_chain.markets.real_time.record import Source
 from te_chain.markets.real_time.traders import Parameters, Traders
 
@@ -39,27 +39,29 @@ class Window:
         self.cycle_s = parameters.cycle_s
         self.cycle_count = auction.terms.period_s // parameters.cycle_s
         self.traders = Traders(auction, parameters)
-        self.feeder = Feeder(auction, parameters, self.traders)
+        self.model = CycleModel(auction, parameters, self.traders)
 
     def run(self, source: Source) -> Iterator[Cycle]:
         """Ends early after a cycle that starts and ends at rest, as every later one would be the same."""
-        feeder, traders, point = self.feeder, self.traders, self.feeder.background
+        model, traders, point = self.model, self.traders, self.model.background
         for _ in range(self.cycle_count):
             source.begin_cycle()
             bids_nano, start = traders.bids_nano(), point
             point, priced_at, duals = self._dispatch(source, start, bids_nano)
-            lines = np.flatnonzero(duals[feeder.first_line :]) + feeder.first_line
-            congested = frozenset(feeder.branch(row) for row in lines.tolist())
+            lines = np.flatnonzero(duals[model.first_line :]) + model.first_line
+            congested = frozenset(model.branch(row) for row in lines.tolist())
             parts_nano = priced_at.price_parts_nano(duals)
             cycle = Cycle(point.power_w, bids_nano, parts_nano, congested, point.state, point.root_gap_kw)
             traders.trade(point.power_w, cycle.prices_nano[traders.is_reactive * 1, traders.bus], bids_nano)
             yield cycle
-            if start is point is feeder.background:
+            if start is point is model.background:
                 return
 
-    def _dispatch(self, source: Source, point: Point, bids_nano: Floats) -> tuple[Point, Point, Floats]:
+    def _dispatch(
+        self, source: Source, point: Dispatch, bids_nano: Floats
+    ) -> tuple[Dispatch, Dispatch, Floats]:
         """The new state, and the linearisation and duals that price it. One pass is usually enough."""
-        feeder, traders = self.feeder, self.traders
+        model, traders = self.model, self.traders
         most_w = traders.most_w(point.power_w, bids_nano)
         trusted_w, stride = traders.market_step_w, 1.0
         for _ in range(_MAX_PASSES):
@@ -67,7 +69,7 @@ class Window:
             solution = source.answer(program)
             if solution is None:
                 # Rest is always feasible, but a linearisation made far from it may not see that.
-                point, most_w = feeder.background, np.minimum(most_w, trusted_w)
+                point, most_w = model.background, np.minimum(most_w, trusted_w)
                 continue
             power_w = traders.share_ties(solution.power_w, bids_nano, most_w)
             # Making way for orders that rise is no jump, since each of those rises by at most a step.
@@ -78,14 +80,14 @@ class Window:
                 # ask again. Nobody is made to stay on: that could cost them more than they bid.
                 power_w = (point.power_w + min(1, stride / fall.max()) * (power_w - point.power_w)).round()
                 most_w = np.where(fall > 1, np.minimum(most_w, power_w), most_w)
-                point, stride = feeder.at(power_w, point) or feeder.background, 2 * stride
+                point, stride = model.at(power_w, point) or model.background, 2 * stride
                 continue
-            reached = feeder.at(power_w, point)
+            reached = model.at(power_w, point)
             if reached and source.is_accurate(reached.errors(program)):
                 return reached, point, solution.duals
             point, trusted_w = reached or point, np.ceil(trusted_w / 4)
             most_w = np.minimum(most_w, point.power_w + trusted_w)
         # Everyone stops. That is recorded too, so that a replay sees that the last answer did not stand.
-        rest = feeder.background
+        rest = model.background
         source.answer(rest.program(bids_nano, rest.power_w))
         return rest, rest, np.zeros(len(rest.values))

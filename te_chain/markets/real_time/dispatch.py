@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from te_chain.core.errors import MarketError
+from te_chain.grid.constraints import Limits
 from te_chain.grid.limits import LINE_TOLERANCE, VOLTAGE_TOLERANCE_PU, loading_kva
 from te_chain.grid.linear import Floats, Indices, Solver, total
 from te_chain.grid.powerflow import PowerFlow, PowerFlowError, State
@@ -25,7 +26,7 @@ _LOSSLESS_KW = 1e-10  # for each var: below this, an effect on the losses is noi
 _IDLE_KVA = 1e-4  # below this, the direction of a flow is noise
 
 
-class Feeder:
+class CycleModel:
     def __init__(self, auction: Auction, parameters: Parameters, traders: Traders) -> None:
         if auction.network is None:
             raise MarketError("the real-time market needs a network")
@@ -45,7 +46,7 @@ class Feeder:
         is_injected = np.arange(flow.size)[:, None] == distinct
         self.watt_injections_pu = np.asfortranarray(is_injected / (1000 * self.network.base_kva))
         # The unknowns on which the voltage and angle rows depend, and those on which each end does.
-        self.own_places = np.append(
+        self.voltage_places = np.append(
             flow.magnitude_place[flow.magnitude_buses], flow.angle_place[flow.angle_buses]
         )
         self.ends = np.append(self.root_ends, self.limited_ends)
@@ -57,23 +58,21 @@ class Feeder:
             state = flow.solve(self._background_kva)
         except PowerFlowError as error:
             raise MarketError(f"the network cannot carry its own load: {error}") from error
-        self.background = Point(self, np.zeros(len(traders.bus)), state)
+        self.background = Dispatch(self, np.zeros(len(traders.bus)), state)
 
-        limit_kva = grid.limit_kva[self.limited_ends]
-        limit_rad = np.full(len(flow.angle_buses), np.radians(parameters.angle_limit_deg))
-        values, free = self.background.values, flow.magnitude_buses
-        lower = np.concatenate(
-            [values[:1], grid.vm_min_pu[free], -limit_rad, np.full_like(limit_kva, -np.inf)]
-        )
-        upper = np.concatenate([values[:1], grid.vm_max_pu[free], limit_rad, limit_kva])
         # Trades may not worsen a limit that the background already breaks, but need not mend it.
+        limits, free, ends = Limits(flow), flow.magnitude_buses, self.limited_ends
+        limit_rad = np.full(len(flow.angle_buses), np.radians(parameters.angle_limit_deg))
+        values, limit_kva = self.background.values, limits.max_kva[ends]
+        lower = np.concatenate([values[:1], limits.vm_min_pu[free], -limit_rad, limit_kva - np.inf])
+        upper = np.concatenate([values[:1], limits.vm_max_pu[free], limit_rad, limit_kva])
         self.lower, self.upper = np.minimum(lower, values), np.maximum(upper, values)
         self.tolerance = np.concatenate(
             [[BALANCE_TOLERANCE_KW], np.full(flow.size, VOLTAGE_TOLERANCE_PU), limit_kva * LINE_TOLERANCE]
         )
         self.bounds, self.noise = np.array([self.lower, self.upper]), self.tolerance / 100
 
-    def at(self, power_w: Floats, near: "Point") -> "Point | None":
+    def at(self, power_w: Floats, near: "Dispatch") -> "Dispatch | None":
         """The exact state at a dispatch, if the power flow has one."""
         if not power_w.any():
             return self.background
@@ -82,7 +81,7 @@ class Feeder:
         traded_kw = total(self._cells, self.traders.sign * power_w / 1000, 2 * len(self._background_kva))
         injection_kva = self._background_kva + traded_kw.view(complex)
         try:
-            return Point(self, power_w, self.flow.solve_near(injection_kva, near.state, near.factors))
+            return Dispatch(self, power_w, self.flow.solve_near(injection_kva, near.state, near.factors))
         except PowerFlowError:
             return None
 
@@ -105,16 +104,16 @@ class Feeder:
         return "line-limit", f"the limit of line {self.network.branches[self.branch(row)].name}"
 
 
-class Point:
+class Dispatch:
     """A dispatch and its solved power flow. No linearised value is carried forward, so none can drift."""
 
-    def __init__(self, feeder: Feeder, power_w: Floats, state: State) -> None:
-        self.feeder, self.power_w, self.state = feeder, power_w, state
-        flow = feeder.flow
+    def __init__(self, model: CycleModel, power_w: Floats, state: State) -> None:
+        self.model, self.power_w, self.state = model, power_w, state
+        flow = model.flow
         # Angles are measured from those at no load, which takes out the transformers' shifts.
         angles_rad = np.angle(state.voltage_pu / flow.admittance.flat_voltage_pu)
-        surplus_kw = feeder.at_root @ power_w / 1000 - state.end_kva[feeder.root_ends].real.sum()
-        loading = loading_kva(state)[feeder.limited_ends]
+        surplus_kw = model.at_root @ power_w / 1000 - state.end_kva[model.root_ends].real.sum()
+        loading = loading_kva(state)[model.limited_ends]
         self.values: Floats = np.concatenate(
             [[surplus_kw], state.vm_pu[flow.magnitude_buses], angles_rad[flow.angle_buses], loading]
         )
@@ -122,39 +121,39 @@ class Point:
     @property
     def root_gap_kw(self) -> float:
         """What the root supplies beyond the background and its own orders."""
-        return float(self.feeder.background.values[0] - self.values[0])
+        return float(self.model.background.values[0] - self.values[0])
 
     def program(self, bids_nano: Floats, most_w: Floats) -> Program:
-        feeder, matrix = self.feeder, self._matrix
+        model, matrix = self.model, self._matrix
         offset = self.values - matrix @ self.power_w
-        bounds, noise = feeder.bounds - offset, feeder.noise
+        bounds, noise = model.bounds - offset, model.noise
         # Otherwise a last digit would decide whether rest is feasible.
         lower, upper = np.where(abs(bounds) < noise, 0.0, bounds)
         # A voltage's slope can be a small difference of large terms. A power's is a share of one watt.
-        slope_noise, voltages = np.full(len(matrix), 1e-8 / 1000), slice(1, feeder.first_line)
+        slope_noise, voltages = np.full(len(matrix), 1e-8 / 1000), slice(1, model.first_line)
         slope_noise[voltages] = 1e-5 * abs(matrix[voltages]).max(axis=1, initial=0)
-        return Program(feeder.traders.sign * bids_nano, most_w, matrix, lower, upper, noise, slope_noise)
+        return Program(model.traders.sign * bids_nano, most_w, matrix, lower, upper, noise, slope_noise)
 
     def errors(self, program: Program) -> Floats:
         """How far each row is beyond its limit at this exact state, in multiples of what is allowed."""
-        feeder = self.feeder
-        allowed = feeder.tolerance + program.rounding
+        model = self.model
+        allowed = model.tolerance + program.rounding
         allowed[0] += BALANCE_TOLERANCE * self.power_w.sum() / 2000
-        errors: Floats = np.maximum(feeder.lower - self.values, self.values - feeder.upper) / allowed
+        errors: Floats = np.maximum(model.lower - self.values, self.values - model.upper) / allowed
         return errors
 
     def price_parts_nano(self, duals: Floats) -> Floats:
         """Indexed by (real or reactive), (energy, loss, congestion or voltage) and bus."""
-        feeder, flow = self.feeder, self.feeder.flow
-        width, roots = flow.size + 1, len(feeder.root_ends)
-        ends = self._end_slopes * np.concatenate([np.full(roots, duals[0]), duals[feeder.first_line :]])
-        cells = feeder.end_places % width + width * (np.arange(len(feeder.ends)) >= roots)
+        model, flow = self.model, self.model.flow
+        width, roots = flow.size + 1, len(model.root_ends)
+        ends = self._end_slopes * np.concatenate([np.full(roots, duals[0]), duals[model.first_line :]])
+        cells = model.end_places % width + width * (np.arange(len(model.ends)) >= roots)
         by_state = total(cells.ravel(), ends.ravel(), 3 * width).reshape(3, width)
-        by_state[2, feeder.own_places] = duals[1 : feeder.first_line]
+        by_state[2, model.voltage_places] = duals[1 : model.first_line]
         by_injection = np.zeros((3, width))
         if flow.size:
             solved = self.factors.solve(by_state[:, :-1].T, "T")
-            by_injection[:, :-1] = solved.T / (1000 * feeder.network.base_kva)
+            by_injection[:, :-1] = solved.T / (1000 * model.network.base_kva)
         parts = np.zeros((2, 4, flow.admittance.bus_count))
         parts[0, 1:], parts[1, 1:] = by_injection[:, flow.angle_place], by_injection[:, flow.magnitude_place]
         parts[0, 0] = duals[0] / 1000
@@ -163,36 +162,36 @@ class Point:
 
     @cached_property
     def factors(self) -> Solver:
-        return self.feeder.flow.factor(self.state.voltage_pu)
+        return self.model.flow.factor(self.state.voltage_pu)
 
     @cached_property
     def _end_slopes(self) -> Floats:
-        """The root's and the limited ends' rows by the four unknowns at `Feeder.end_places`."""
-        feeder, state, grid = self.feeder, self.state, self.feeder.flow.admittance
-        roots = len(feeder.root_ends)
-        by_power, by_near_magnitude = loading_weights(state, feeder.limited_ends)
-        by_power *= abs(state.end_kva[feeder.limited_ends]) > _IDLE_KVA
-        factors = np.concatenate([np.full(roots, -1.0), by_power]) * feeder.network.base_kva
-        slopes: Floats = (factors * end_derivatives(grid, state.voltage_pu, feeder.ends)).real
+        """The root's and the limited ends' rows by the four unknowns at `CycleModel.end_places`."""
+        model, state, grid = self.model, self.state, self.model.flow.admittance
+        roots = len(model.root_ends)
+        by_power, by_near_magnitude = loading_weights(state, model.limited_ends)
+        by_power *= abs(state.end_kva[model.limited_ends]) > _IDLE_KVA
+        factors = np.concatenate([np.full(roots, -1.0), by_power]) * model.network.base_kva
+        slopes: Floats = (factors * end_derivatives(grid, state.voltage_pu, model.ends)).real
         slopes[2, roots:] += by_near_magnitude
         return slopes
 
     @cached_property
     def _matrix(self) -> Floats:
         """Each row by one more watt of each order: one solve for each bus that has orders."""
-        feeder, injections = self.feeder, self.feeder.watt_injections_pu
+        model, injections = self.model, self.model.watt_injections_pu
         moves = np.zeros((len(injections) + 1, injections.shape[1]))
         if injections.size:
             moves[:-1] = self.factors.solve(injections)
         ends, roots = (
-            np.einsum("ke,kec->ec", self._end_slopes, moves.take(feeder.end_places, axis=0)),
-            len(feeder.root_ends),
+            np.einsum("ke,kec->ec", self._end_slopes, moves.take(model.end_places, axis=0)),
+            len(model.root_ends),
         )
         rows = np.concatenate(
-            [ends[:roots].sum(axis=0, keepdims=True), moves[feeder.own_places], ends[roots:]]
+            [ends[:roots].sum(axis=0, keepdims=True), moves[model.voltage_places], ends[roots:]]
         )
-        matrix: Floats = rows.take(feeder.column, axis=1)
-        matrix *= feeder.traders.sign
-        matrix[0] += feeder.at_root / 1000
+        matrix: Floats = rows.take(model.column, axis=1)
+        matrix *= model.traders.sign
+        matrix[0] += model.at_root / 1000
         matrix[0, abs(matrix[0]) < _LOSSLESS_KW] = 0
         return matrix

@@ -1,12 +1,9 @@
 """How much of a trade the network can carry on top of the trades before it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from te_chain.core.errors import MarketError
-from te_chain.grid.limits import loading_kva
-from te_chain.grid.linear import Floats
+from te_chain.grid.constraints import Limit, Limits
 from te_chain.grid.powerflow import PowerFlow, PowerFlowError, State
 from te_chain.markets.auction import Auction
 from te_chain.markets.physics import background_kva
@@ -17,19 +14,19 @@ STEP_W = 10
 _NOISE = 1e-9
 
 
-class Headroom:
+class SpareCapacity:
     """One period's power flow, as it stands after every trade so far."""
 
     def __init__(self, auction: Auction, period: int, flow: PowerFlow) -> None:
         self.auction, self.period, self.flow = auction, period, flow
-        self.cutting_branches: set[int] = set()
-        self.cutting_buses: set[int] = set()
+        self.cutting: set[Limit] = set()  # the limits that have cut a trade back
         self._background_kva = background_kva(auction, flow, period, retailer=False)
         self._traded_j = [0] * len(self._background_kva)
         try:
             self.background = flow.solve(self._background_kva)
         except PowerFlowError as error:
             raise MarketError(f"with only the network's own load in period {period + 1}, {error}") from error
+        self._limits = Limits(flow, self.background, _NOISE)
         self._state: State | None = self.background
         self._full: set[tuple[int, int]] = set()  # pairs of buses that had no room since the last trade
 
@@ -54,19 +51,17 @@ class Headroom:
         step_j = STEP_W * self.auction.terms.period_s
         whole = -(-wanted_j // step_j)
         # Once a limit has been reached, most trades fail at their first step, which is quick to find.
-        guesses = [1, whole] if self.cutting_branches or self.cutting_buses else [whole, 1]
+        guesses = [1, whole] if self.cutting else [whole, 1]
         low, high, state, broken = 0, whole + 1, None, None
         while high - low > 1:
             steps = guesses.pop(0) if guesses else (low + high) // 2
             trial = self._solve(source, sink, min(steps * step_j, wanted_j))
-            if trial is not None and self._broken(trial) == ([], []):
+            if trial is not None and not self._limits.reached(trial):
                 low, state = steps, trial
             else:
                 high, broken = steps, trial
         if broken is not None:
-            branches, buses = self._broken(broken)
-            self.cutting_branches.update(branches)
-            self.cutting_buses.update(buses)
+            self.cutting |= self._limits.reached(broken)
         return min(low * step_j, wanted_j), state
 
     def _solve(self, source: int, sink: int, energy_j: int) -> State | None:
@@ -78,20 +73,3 @@ class Headroom:
             return self.flow.solve(injection_kva, self._state)
         except PowerFlowError:
             return None
-
-    def _broken(self, state: State) -> tuple[list[int], list[int]]:
-        """The branches and the buses that are past their bounds."""
-        most_kva, lowest_pu, highest_pu = self._bounds
-        ends = loading_kva(state) > most_kva
-        buses = ((state.vm_pu < lowest_pu) | (state.vm_pu > highest_pu)) & ~self.flow.admittance.holds_voltage
-        return np.flatnonzero(ends.reshape(2, -1).any(axis=0)).tolist(), np.flatnonzero(buses).tolist()
-
-    @cached_property
-    def _bounds(self) -> tuple[Floats, Floats, Floats]:
-        """The limits, widened to where the network's own load already breaks one."""
-        grid, state = self.flow.admittance, self.background
-        return (
-            np.maximum(grid.limit_kva, loading_kva(state) * (1 + _NOISE)),
-            np.minimum(grid.vm_min_pu, state.vm_pu - _NOISE),
-            np.maximum(grid.vm_max_pu, state.vm_pu + _NOISE),
-        )

@@ -1,17 +1,18 @@
 """A radial network as trades see it.
 
 Every bus has one link towards the root, so links are indexed by bus, and a flow is positive towards the
-root. The root's own link is the connection to the wholesale market.
+root. The root's own link is the connection to the wholesale market. A limit's side is 1 if flow towards the
+root presses on it, and -1 if flow away from the root does.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from te_chain.core.errors import InputError
-from te_chain.grid.limits import loading_kva
+from te_chain.grid.constraints import Limit, Limits
 from te_chain.grid.linear import Floats, Indices
 from te_chain.grid.network import Network
 from te_chain.grid.powerflow import PowerFlow, State
@@ -22,21 +23,13 @@ LINE_MARGIN, LINE_BAND = 0.0005, 0.01  # of the limit
 VOLTAGE_MARGIN_PU, VOLTAGE_BAND_PU = 1e-4, 1e-3
 
 
-@dataclass(frozen=True, order=True)
-class Limit:
-    """One side of a branch's rating or of a bus's voltage range."""
-
-    is_voltage: bool
-    index: int  # of the branch or the bus
-    sign: int  # 1 if flow towards the root presses on it, and -1 if flow away from the root does
-
-
-class Feeder:
+class Tree:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.flow = PowerFlow(network)
+        self.limits = Limits(self.flow)
         self.size = len(network.buses)
-        self.order, self.parent = _tree(network)
+        self.order, self.parent = _parents(network)
         ends = np.array([(b.from_bus, b.to_bus) for b in network.branches], dtype=np.intp).reshape(-1, 2)
         self._from_is_lower = self.parent[ends[:, 0]] == ends[:, 1]
         self.link: Indices = np.where(self._from_is_lower, ends[:, 0], ends[:, 1])  # of each branch
@@ -93,60 +86,48 @@ class Feeder:
     def weights(self, limit: Limit) -> Floats:
         """How hard a kW on each link presses on a limit. A voltage moves with resistance times flow."""
         weights = np.zeros(self.size)
-        if not limit.is_voltage:
-            weights[self.link[limit.index]] = limit.sign
-        elif self._path_r_pu[limit.index] > 0:
-            path = self.paths.indices[self.paths.indptr[limit.index] : self.paths.indptr[limit.index + 1]]
-            weights[path] = limit.sign * self.r_pu[path] / self._path_r_pu[limit.index]
+        if limit.kind == "line":
+            weights[self.link[limit.place]] = limit.side
+        elif self._path_r_pu[limit.place] > 0:
+            path = self.paths.indices[self.paths.indptr[limit.place] : self.paths.indptr[limit.place + 1]]
+            weights[path] = limit.side * self.r_pu[path] / self._path_r_pu[limit.place]
         return weights
 
     def room_kw(self, state: State, known: Iterable[Limit]) -> dict[Limit, float]:
         """How much further each known or overrun limit can be pressed, to first order, up to its margin."""
-        grid = self.flow.admittance
-        rating_kva = grid.limit_kva * np.where(grid.limit_is_current, state.vm_pu[grid.near], 1.0)
-        real_kw = np.sqrt(np.maximum((rating_kva * (1 - LINE_MARGIN)) ** 2 - state.end_kva.imag**2, 0))
+        rating_kva = self.limits.rating_kva(state) * (1 - LINE_MARGIN)
+        real_kw = np.sqrt(np.maximum(rating_kva**2 - state.end_kva.imag**2, 0))
         is_lower = np.concatenate([self._from_is_lower, ~self._from_is_lower])
         upward_kw = np.where(is_lower, 1, -1) * state.end_kva.real
-        movable = (self._path_r_pu > 0) & ~grid.holds_voltage
+        movable = self._path_r_pu > 0
         kw_per_pu = self.network.base_kva * state.vm_pu / np.where(movable, self._path_r_pu, 1)
-        rooms = {}
-        for sign, gap_pu in ((1, grid.vm_max_pu - state.vm_pu), (-1, state.vm_pu - grid.vm_min_pu)):
-            rooms[False, sign] = (real_kw - sign * upward_kw).reshape(2, -1).min(axis=0) / self._share
-            rooms[True, sign] = np.where(movable, (gap_pu - VOLTAGE_MARGIN_PU) * kw_per_pu, np.inf)
+        rooms: dict[tuple[Literal["line", "voltage"], int], Floats] = {}
+        for side, gap_pu in self.limits.voltage_room_pu(state.vm_pu).items():
+            rooms["line", side] = (real_kw - side * upward_kw).reshape(2, -1).min(axis=0) / self._share
+            rooms["voltage", side] = np.where(movable, (gap_pu - VOLTAGE_MARGIN_PU) * kw_per_pu, np.inf)
         overrun = (
-            Limit(is_voltage, index, sign)
-            for (is_voltage, sign), room in rooms.items()
-            for index in np.flatnonzero(room < 0).tolist()
+            Limit(kind, place, side)
+            for (kind, side), room in rooms.items()
+            for place in np.flatnonzero(room < 0).tolist()
         )
         limits = (*known, *overrun)
-        if buses := sorted({one.index for one in limits if one.is_voltage}):
+        if buses := sorted({limit.place for limit in limits if limit.kind == "voltage"}):
             # Under heavy flow, reactance moves a voltage far more than resistance says.
             pu_per_kw = Sensitivity(self.flow, state).magnitudes(buses).by_p[range(len(buses)), buses]
-            for sign in (1, -1):
-                rooms[True, sign][buses] /= np.maximum(np.abs(pu_per_kw) * kw_per_pu[buses], 1)
-        return {one: float(rooms[one.is_voltage, one.sign][one.index]) for one in limits}
+            for side in (1, -1):
+                rooms["voltage", side][buses] /= np.maximum(np.abs(pu_per_kw) * kw_per_pu[buses], 1)
+        return {limit: float(rooms[limit.kind, limit.side][limit.place]) for limit in limits}
 
     def reached(self, state: State) -> set[Limit]:
-        """The limits that may carry a charge."""
-        grid = self.flow.admittance
-        is_full = (loading_kva(state) >= grid.limit_kva * (1 - LINE_BAND)).reshape(2, -1).any(axis=0)
-        flows_kw = self.flows_kw(state)
-        found = {
-            Limit(False, branch, 1 if flows_kw[self.link[branch]] > 0 else -1)
-            for branch in np.flatnonzero(is_full).tolist()
+        """Returns the limits that may carry a charge, each line's in the direction of its flow."""
+        upward = np.where(self.flows_kw(state)[self.link] > 0, 1, -1).tolist()
+        return {
+            limit._replace(side=upward[limit.place]) if limit.kind == "line" else limit
+            for limit in self.limits.reached(state, LINE_BAND, VOLTAGE_BAND_PU)
         }
-        for sign, gap_pu in ((1, grid.vm_max_pu - state.vm_pu), (-1, state.vm_pu - grid.vm_min_pu)):
-            is_near = (gap_pu <= VOLTAGE_BAND_PU) & ~grid.holds_voltage
-            found |= {Limit(True, bus, sign) for bus in np.flatnonzero(is_near).tolist()}
-        return found
-
-    def name(self, limit: Limit) -> str:
-        if limit.is_voltage:
-            return f"the voltage at bus {self.network.buses[limit.index].name}"
-        return f"line {self.network.branches[limit.index].name}"
 
 
-def _tree(network: Network) -> tuple[list[int], Indices]:
+def _parents(network: Network) -> tuple[list[int], Indices]:
     """The buses with each after its parent, and their parents. The root's is -1."""
     neighbours: list[list[tuple[int, str]]] = [[] for _ in network.buses]
     for branch in network.branches:
