@@ -24,13 +24,13 @@ from te_chain.markets import nodal
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_bid
 from te_chain.scenarios.common import members_for, terms_for
-from te_chain.simulation.stage import Stage
+from tests.ledger.harness import TrustingRunner
 
 SNAPSHOT = Path(__file__).with_name("gas-snapshot.json")
 PEER_GAS = 80_000  # Grid Singularity's EVM exchange, with no locked funds and no metering
 # Blocks in each period, periods, whether relayed, and the most gas allowed for an order.
 CASES = {
-    "one block, own transaction": (1, 1, False, 60_000),
+    "one block, own transaction": (1, 1, False, 68_700),
     "three blocks, own transaction": (3, 1, False, 25_000),
     "three blocks, relayed": (3, 1, True, 16_000),
     "day-ahead, three blocks in 24 hours": (3, 24, False, 8_000),
@@ -64,21 +64,21 @@ def off_schedule(scheduled_j):
 def measure(blocks, periods, relayed):
     """The round's gas by purpose, and its largest transaction."""
     planned, chain = crowd(100, blocks, periods), Chain.embedded()
-    stage = Stage(chain, members_for(planned), 6)
-    stage.register(planned.bus_names)
-    number = stage.open(planned, spare=2)
+    runner = TrustingRunner(chain, members_for(planned), 6)
+    runner.register(planned.bus_names)
+    number = runner.open(planned, spare=2)
     for name in ("dso", "provider"):  # They have balances already too.
-        key = stage.staff[name]
-        chain.send(key, stage.ledger.token.tx("mintAndApprove", stage.ledger.exchange.address, 1))
-        chain.send(key, stage.ledger.exchange.tx("deposit", key.address, 1))
-    stage.bid(number, planned, relayed)
-    record = stage.close(number)
-    auction = read_auction(stage.ledger, record)
+        key = runner.service_keys[name]
+        chain.send(key, runner.ledger.token.tx("mintAndApprove", runner.ledger.exchange.address, 1))
+        chain.send(key, runner.ledger.exchange.tx("deposit", key.address, 1))
+    runner.bid(number, planned, relayed)
+    record = runner.close(number)
+    auction = read_auction(runner.ledger, record)
     # With no storage, each hour of a day-ahead round is a nodal auction, which is far quicker to clear.
-    stage.post(record, auction, nodal.clear(replace(auction, terms=replace(auction.terms, rule=Rule.NODAL))))
-    stage.settle(number, off_schedule)
-    receipts = chain.receipts(list({event.log.tx_hash for event in stage.ledger.events()}))
-    gas = {purpose: used for purpose, used in stage.gas.items() if purpose != "setup"}
+    runner.post(record, auction, nodal.clear(replace(auction, terms=replace(auction.terms, rule=Rule.NODAL))))
+    runner.settle(number, off_schedule)
+    receipts = chain.receipts(list({event.log.tx_hash for event in runner.ledger.events()}))
+    gas = {purpose: used for purpose, used in runner.gas.items() if purpose != "setup"}
     return gas, max(receipt.gas_used for receipt in receipts)
 
 

@@ -76,7 +76,7 @@ def settle(rounds, folder, url=None):
     from te_chain.simulation.onchain import Run
 
     sample, played = Sampler(), Run(community(rounds))
-    played.play(Chain.connect(url) if url else played.embedded_chain(), folder, progress=sample)
+    played.execute(Chain.connect(url) if url else played.embedded_chain(), folder, progress=sample)
     assert played.rounds_settled == rounds
     return [sample.row(f"settled on {'anvil' if url else 'the embedded chain'}", rounds)]
 

@@ -25,7 +25,7 @@ from te_chain.inputs.scenario import Scenario
 from te_chain.ledger.ledger import Ledger
 from te_chain.markets import market
 from te_chain.scenarios import load_simulation
-from te_chain.simulation.stage import Stage
+from te_chain.simulation.runner import Runner
 from tests.chain.processes import run_anvil
 
 INTERVAL_S, MEMORY_MB = 900, 2000
@@ -55,28 +55,26 @@ def play(url, watch, participants):
         simulation = load_simulation(synthetic_scenario(Path(folder), participants))
         planned = next(simulation.plans()).auction
     with watch.stage("deploy and register"):
-        stage = Stage(Chain.connect(url), simulation.members, 6)
-        stage.register(planned.bus_names)
+        runner = Runner(Chain.connect(url), simulation.members, 6)
+        runner.register(planned.bus_names)
     with watch.stage("deposit and open"):
-        number = stage.open(planned)
+        number = runner.open(planned)
     with watch.stage("bid"):
-        stage.bid(number, planned)
+        runner.bid(number, planned)
     with watch.stage("read the book"):
-        record = stage.close(number)
-        auction = read_auction(stage.ledger, record)
+        record = runner.close(number)
+        auction = read_auction(runner.ledger, record)
     with watch.stage("clear"):
         result = market("dlmp").clear(auction)
-    with watch.stage("verify, as a second oracle"):
-        assert not market("dlmp").verify(auction, result).faults
-    with watch.stage("post"):
-        stage.post(record, auction, result)
+    with watch.stage("verify, post and sign, by two oracles"):
+        runner.post(record, auction, result)
     with watch.stage("meter and settle"):
-        stage.settle(number, off_schedule)
+        runner.settle(number, off_schedule)
     with watch.stage("audit"):
-        report = audit_ledger(Ledger(Chain.connect(url), stage.ledger.deployment))
+        report = audit_ledger(Ledger(Chain.connect(url), runner.ledger.deployment))
     assert report.ok and report.verdicts[0].phase == "settled", str(report)
     assert report.verdicts[0].payouts >= participants
-    chain, hashes = stage.ledger.chain, list({event.log.tx_hash for event in stage.ledger.events()})
+    chain, hashes = runner.ledger.chain, list({event.log.tx_hash for event in runner.ledger.events()})
     return [
         own.gas_used for at in range(0, len(hashes), 500) for own in chain.receipts(hashes[at : at + 500])
     ]

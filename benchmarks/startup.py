@@ -24,16 +24,16 @@ PARTS = {
     "read the scenario": ["te_chain.simulation.onchain:Run.__init__"],
     "start the chain and deploy": [
         "te_chain.simulation.onchain:Run.embedded_chain",
-        "te_chain.simulation.stage:Stage.__init__",
+        "te_chain.simulation.runner:Runner.__init__",
     ],
     "register, deposit and open": [
-        "te_chain.simulation.stage:Stage.register",
-        "te_chain.simulation.stage:Stage.open",
+        "te_chain.simulation.runner:Runner.register",
+        "te_chain.simulation.runner:Runner.open",
     ],
-    "bid": ["te_chain.simulation.stage:Stage.bid"],
+    "bid": ["te_chain.simulation.runner:Runner.bid"],
     "clear": ["te_chain.scenarios.simulation:Simulation.clear"],
-    "post": ["te_chain.simulation.stage:Stage.post"],
-    "meter and settle": ["te_chain.simulation.stage:Stage.settle"],
+    "post": ["te_chain.simulation.runner:Runner.post"],
+    "meter and settle": ["te_chain.simulation.runner:Runner.settle"],
     "audit": ["te_chain.cli.run:audit_ledger"],
     "write the report": ["te_chain.cli.run:write_report"],
 }

@@ -23,7 +23,7 @@ def main(number, first, *others):
         _order(place, text, account.address, bus) for place, text in enumerate((first, *others), 1)
     )
     (payload,) = encode_payloads(Bid(account.address, orders))
-    tx = market.send(account, exchange.bid, number, payload)
+    tx = market.send(account, exchange, "bid", number, payload)
     locked = market.tokens(exchange.balances(account)["locked"])
     print(f"The bid stands in round {number}. The account has {locked} tokens locked.")
     return tx

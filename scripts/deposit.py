@@ -13,8 +13,8 @@ def main(amount, *, mint="no"):
     if mint not in ("yes", "no"):
         raise InputError("mint= is yes or no")
     account = sender()
-    approve = market.token.mintAndApprove if mint == "yes" else market.token.approve
-    market.send(account, approve, exchange, units)
-    tx = market.send(account, exchange.deposit, account, units)
+    approve = "mintAndApprove" if mint == "yes" else "approve"
+    market.send(account, market.token, approve, exchange, units)
+    tx = market.send(account, exchange, "deposit", account, units)
     print(f"{market.tokens(exchange.balances(account)['free'])} tokens are free in the escrow.")
     return tx

@@ -32,6 +32,7 @@ def script(function):
 
     @wraps(function)
     def wrapper(*words, **keywords):
+        earlier_threads = set(threading.enumerate())
         pairs = [word.partition("=") for word in map(str, words)]
         keywords |= {name: value for name, equals, value in pairs if equals}
         plain = [word for word, equals, _ in pairs if not equals]
@@ -52,16 +53,18 @@ def script(function):
             # Its own text has the whole address, with any credentials.
             sys.exit("Error: the node cannot be reached. Check TE_CHAIN_RPC, and the node.")
         finally:
-            _await_snapshots()
+            _await_snapshots(earlier_threads)
 
     return wrapper
 
 
-def _await_snapshots():
-    """Brownie takes a snapshot after each transaction, in a thread that fails if anvil is stopped first."""
-    for thread in threading.enumerate():
-        if getattr(getattr(thread, "_target", None), "__self__", None) is network.chain:
-            thread.join(30)
+def _await_snapshots(earlier_threads):
+    """Waits for the threads in which Brownie takes a snapshot after each transaction.
+
+    They fail if anvil is stopped first.
+    """
+    for thread in set(threading.enumerate()) - earlier_threads:
+        thread.join(30)
 
 
 def user_path(path):
@@ -155,9 +158,10 @@ class Market:
             directory.apply(Event(log.event, dict(log.args), log))
         return directory
 
-    def send(self, account, function, *args):
+    def send(self, account, contract, name, *args):
         """Tries the call first, so that a refusal costs no gas and comes with its reason."""
-        call = {"from": account.address, "to": function._address, "data": function.encode_input(*args)}
+        function = getattr(contract, name)
+        call = {"from": account.address, "to": contract.address, "data": function.encode_input(*args)}
         try:
             web3.eth.call(call, "pending")
         except ContractLogicError as error:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from te_chain.chain import Chain, Key
 from te_chain.client import funds, members, metering, relaying, status
-from te_chain.client.bidding import Seat
+from te_chain.client.bidding import Bidder
 from te_chain.client.funds import Amount
 from te_chain.client.opening import Timetable
 from te_chain.client.orders import Orders
@@ -77,11 +77,11 @@ class Market:
         scenario: str | Path | None = None,
     ) -> None:
         """Admits or changes a participant. A scenario gives the network, and defaults for its own members."""
-        from te_chain.client.scripted import register_scripted
+        from te_chain.client.from_scenario import register_applicants
 
         bus_name = None if bus is None else str(bus)
         application = members.Application(name, address, role, bus_name, import_kw, export_kw)
-        register_scripted(self._ledger, operator, [application], network, scenario)
+        register_applicants(self._ledger, operator, [application], network, scenario)
 
     def deposit(
         self,
@@ -126,7 +126,7 @@ class Market:
         scenario_round: int = 1,
     ) -> int:
         """Opens a round on a scenario's market, network, parameters and terms. Gives its number."""
-        from te_chain.client.scripted import draft_round
+        from te_chain.client.from_scenario import draft_round
 
         draft = draft_round(
             self._ledger, scenario, timetable or Timetable(), bond, reveal_bond, scenario_round
@@ -145,7 +145,7 @@ class Market:
         scenario_round: int = 1,
     ) -> None:
         """Lets the oracles open that round, and repeat it."""
-        from te_chain.client.scripted import draft_round
+        from te_chain.client.from_scenario import draft_round
 
         draft = draft_round(
             self._ledger, scenario, timetable or Timetable(), bond, reveal_bond, scenario_round
@@ -153,18 +153,18 @@ class Market:
         draft.schedule(self._ledger, operator, every_s)
 
     def bid(self, key: Key, number: int, orders: Orders, *, sealed: bool = False) -> None:
-        seat = self._seat(key, number)
-        (seat.seal if sealed else seat.send)(seat.with_orders(orders))
+        bidder = self._bidder(key, number)
+        (bidder.seal if sealed else bidder.send)(bidder.with_orders(orders))
 
     def reveal(self, key: Key, number: int, orders: Orders) -> None:
         """Takes the same orders that were sealed."""
-        seat = self._seat(key, number)
-        seat.reveal(seat.with_orders(orders))
+        bidder = self._bidder(key, number)
+        bidder.reveal(bidder.with_orders(orders))
 
     def sign_bid(self, key: Key, number: int, orders: Orders) -> Json:
         """A JSON document for `relay`. It needs no gas."""
-        seat = self._seat(key, number)
-        return seat.sign(seat.with_orders(orders))
+        bidder = self._bidder(key, number)
+        return bidder.sign(bidder.with_orders(orders))
 
     def relay(self, key: Key, signed: Sequence[Json]) -> dict[int, str]:
         """Gives the place in `signed` of each document that was dropped, with the reason."""
@@ -172,8 +172,8 @@ class Market:
         return {int(place): reason for place, reason in outcome.dropped.items()}
 
     def cancel(self, key: Key, number: int) -> None:
-        seat = self._seat(key, number)
-        seat.send(seat.without())
+        bidder = self._bidder(key, number)
+        bidder.send(bidder.without())
 
     def oracle(self, key: Key, *, turn_s: int = 0) -> "Oracle":
         from te_chain.client.oracle import Oracle
@@ -249,8 +249,8 @@ class Market:
 
         return audit_ledger(self._ledger)
 
-    def _seat(self, key: Key, number: int) -> Seat:
-        return Seat(self._ledger, key, self._ledger.round(number))
+    def _bidder(self, key: Key, number: int) -> Bidder:
+        return Bidder(self._ledger, key, self._ledger.round(number))
 
     def _units(self, amount: Amount) -> int:
         return funds.parse_units(amount, self._ledger.decimals)
@@ -280,7 +280,7 @@ def run_scenario(
     for path in (folder / "ledger.jsonl", folder / "deployment.json") if folder else ():
         if path.exists():
             raise InputError(f"{path} already exists. Choose another folder.")
-    ledger, document = run.play(run.embedded_chain(), folder)
+    ledger, document = run.execute(run.embedded_chain(), folder)
     return plain(document) | {"audit": audit_ledger(ledger).to_json()}
 
 

@@ -8,8 +8,8 @@ from te_chain.audit.arithmetic import collateral_step
 from te_chain.audit.findings import TOKEN_UNITS, Finding, RoundVerdict
 from te_chain.audit.notes import payout_notes, price_notes
 from te_chain.audit.payouts import Recomputed, recompute
-from te_chain.client.judging import misfit, verdict_on
 from te_chain.client.published import read_auction
+from te_chain.client.verification import rule_mismatch, verdict_on
 from te_chain.core.results import Fault, Optimality, Verdict
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
@@ -70,7 +70,7 @@ def _auction(ledger: Ledger, record: RoundRecord) -> tuple[Auction | None, list[
             str(error) if isinstance(error, UnreadableError) else f"the document is malformed: {error!r}"
         )
         return None, [Finding("document", message, record.number, record.opened_tx)]
-    fault = misfit(auction)
+    fault = rule_mismatch(auction)
     return auction, [Finding(fault.rule, fault.message, record.number, record.opened_tx)] if fault else []
 
 

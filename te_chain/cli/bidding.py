@@ -15,7 +15,7 @@ from te_chain.cli.role import (
 )
 from te_chain.cli.source import FILE, timezone_option, with_options
 from te_chain.client import relaying
-from te_chain.client.bidding import Seat
+from te_chain.client.bidding import Bidder
 from te_chain.client.following import follow
 from te_chain.client.funds import tokens
 from te_chain.client.orders import Orders, parse_price_nano
@@ -95,30 +95,33 @@ def bid_command(
     price = source["price"]
     orders = chosen_orders(**(source if amend is None else source | {"price": None}))
     if amend is None and orders:
-        seat = _seat(caller, number, reveal)
-        bid = seat.with_orders(orders)
+        bidder = _bidder(caller, number, reveal)
+        bid = bidder.with_orders(orders)
     elif amend is not None and price and not orders:
-        seat = _seat(caller, number, reveal)
-        bid = seat.repriced(amend, parse_price_nano(price))
+        bidder = _bidder(caller, number, reveal)
+        bid = bidder.repriced(amend, parse_price_nano(price))
     else:
         raise click.UsageError(
             "give BIDS, --buy, --sell, --fixed-load or --scenario; or --amend with --price"
         )
 
-    ledger, record, opening = caller.ledger, seat.record, seat.record.opening
+    ledger, record, opening = caller.ledger, bidder.record, bidder.record.opening
     collateral = tokens(ledger, collateral_units(bid, opening.terms, ledger.decimals))
     if sign_to:
-        relaying.save_signed(seat.sign(bid), sign_to)
+        relaying.save_signed(bidder.sign(bid), sign_to)
         receipts, text = (
             [],
             f"Give {sign_to} to a relayer before {utc_text(opening.gate_closes)}. It will lock",
         )
     elif sealed:
         window = f"from {utc_text(opening.gate_closes)} until {utc_text(opening.book_closes)}"
-        receipts, text = seat.seal(bid), f"It is sealed. Run this again with --reveal {window}. It will lock"
+        receipts, text = (
+            bidder.seal(bid),
+            f"It is sealed. Run this again with --reveal {window}. It will lock",
+        )
     else:
-        receipts, text = (seat.reveal if reveal else seat.send)(bid), "It stands, and locks"
-    rows = _rows(seat, bid)
+        receipts, text = (bidder.reveal if reveal else bidder.send)(bid), "It stands, and locks"
+    rows = _rows(bidder, bid)
     caller.report(
         f"{bid.participant}'s bid in round {record.number} has {len(rows)} order{'s' * (len(rows) > 1)}. "
         f"{text} {collateral:f}.",
@@ -138,18 +141,18 @@ def cancel_command(caller: Caller, order: int | None, number: int | None, sign_t
 
     In a continuous auction trades stand, and what has not traded is withdrawn.
     """
-    seat = _seat(caller, number)
-    bid, number = seat.without(order), seat.record.number
+    bidder = _bidder(caller, number)
+    bid, number = bidder.without(order), bidder.record.number
     if sign_to:
-        relaying.save_signed(seat.sign(bid), sign_to)
+        relaying.save_signed(bidder.sign(bid), sign_to)
         caller.report(f"Give {sign_to} to a relayer before the gate closes.", {"round": number})
         return
     text = f"{bid.participant}'s bid in round {number} is cancelled."
-    if not seat.has_bid:
+    if not bidder.has_bid:
         text = f"{bid.participant} had no bid in round {number}. One that was signed and not relayed is void."
     if bid.orders:
         text = f"What has not traded is withdrawn. The collateral stays locked until round {number} ends."
-    caller.report(text, {"round": number}, seat.send(bid))
+    caller.report(text, {"round": number}, bidder.send(bid))
 
 
 @click.command("relay")
@@ -169,7 +172,7 @@ def relay_command(caller: Caller, files: tuple[Path, ...]) -> None:
         sys.exit(1)
 
 
-def _seat(caller: Caller, number: int | None, revealing: bool = False) -> Seat:
+def _bidder(caller: Caller, number: int | None, revealing: bool = False) -> Bidder:
     ledger, key = caller.ledger, caller.key
     if number is None:
         follower, now = follow(ledger), ledger.chain.now()
@@ -187,8 +190,8 @@ def _seat(caller: Caller, number: int | None, revealing: bool = False) -> Seat:
             )
         else:
             number = only_round(follower.taking_bids(now), "takes bids")
-    return Seat(ledger, key, ledger.round(number))
+    return Bidder(ledger, key, ledger.round(number))
 
 
-def _rows(seat: Seat, bid: Bid) -> list[dict[str, Any]]:
-    return order_rows(Book((bid,)), list(read_auction(seat.ledger, seat.record).bus_names))
+def _rows(bidder: Bidder, bid: Bid) -> list[dict[str, Any]]:
+    return order_rows(Book((bid,)), list(read_auction(bidder.ledger, bidder.record).bus_names))

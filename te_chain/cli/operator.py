@@ -120,7 +120,7 @@ def register_command(
         receipts = members.remove(ledger, caller.key, caller.address(name))
         caller.report(f"{name} is no longer registered.", {"removed": name}, receipts)
         return
-    from te_chain.client.scripted import register_scripted
+    from te_chain.client.from_scenario import register_applicants
 
     if table:
         applications = [
@@ -131,7 +131,7 @@ def register_command(
         ]
     else:
         applications = [members.Application(str(name), address and plain_address(address), **connection)]
-    receipts = register_scripted(ledger, caller.key, applications, network, scenario)
+    receipts = register_applicants(ledger, caller.key, applications, network, scenario)
     names = {application.name for application in applications}
     rows = [
         {
@@ -184,7 +184,7 @@ def open_command(
 
     The operator opens every round but a flexibility round, which its requester opens and pays for.
     """
-    from te_chain.client.scripted import draft_round
+    from te_chain.client.from_scenario import draft_round
 
     if sealed != (reveal_bond is not None) or times["revealing"] == 0 or (times["revealing"] and not sealed):
         raise click.UsageError(

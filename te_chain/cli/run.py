@@ -48,7 +48,9 @@ def run_command(
 
     With no SCENARIO, run one hour of the nodal auction on --network and --bids.
     """
-    _play(Run(chosen_scenario(scenario, network, bids), meters), out, overwrite, as_json, rpc, key, relay)
+    _run_and_report(
+        Run(chosen_scenario(scenario, network, bids), meters), out, overwrite, as_json, rpc, key, relay
+    )
 
 
 @click.command("demo")
@@ -57,12 +59,12 @@ def run_command(
 @json_option
 def demo_command(out: Path | None, overwrite: bool, as_json: bool) -> None:
     """Run the example ieee33-dlmp on the embedded chain, from bids to audited payouts."""
-    _play(
+    _run_and_report(
         Run(load_scenario("ieee33-dlmp")), out or Path(mkdtemp(prefix="te-chain-demo-")), overwrite, as_json
     )
 
 
-def _play(
+def _run_and_report(
     run: Run,
     out: Path,
     overwrite: bool,
@@ -78,7 +80,7 @@ def _play(
     funder = load_key(key) if key else None
     try:
         with progress("Playing rounds") as advance:
-            ledger, document = run.play(chain, out, funder=funder, relayed=relay, progress=advance)
+            ledger, document = run.execute(chain, out, funder=funder, relayed=relay, progress=advance)
     except TeChainError:
         # These would record nothing of use, and be in the way of the next try.
         for name in () if rpc or run.rounds_settled else ("ledger.jsonl", "deployment.json"):

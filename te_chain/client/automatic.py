@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from te_chain.chain import Key, address_bytes
-from te_chain.client.bidding import Seat
+from te_chain.client.bidding import Bidder
 from te_chain.client.following import Follower
 from te_chain.client.members import member_of
 from te_chain.client.orders import Orders, can_stand
@@ -27,21 +27,21 @@ _RETRY_S = 30
 _LAST_CALL_S = 60
 
 
-class _Bidder(Service):
+class _BiddingService(Service):
     def __init__(self, ledger: Ledger, key: Key) -> None:
         super().__init__()
         self.ledger, self.key, self.member = ledger, key, member_of(ledger, key.address)
         self.follower = Follower(ledger)
         self._retry_at: dict[int, int] = {}
 
-    def _try(self, number: int, now: int, choose: Callable[[Seat], Bid | None]) -> bool:
+    def _try(self, number: int, now: int, choose: Callable[[Bidder], Bid | None]) -> bool:
         """A bid that is refused, say for want of funds, is tried again later."""
         if now < self._retry_at.get(number, 0):
             return False
         try:
-            seat = Seat(self.ledger, self.key, self.follower.record(number))
-            bid = choose(seat)
-            receipts = seat.send(bid) if bid else []
+            bidder = Bidder(self.ledger, self.key, self.follower.record(number))
+            bid = choose(bidder)
+            receipts = bidder.send(bid) if bid else []
         except TeChainError as error:
             if isinstance(error, ChainError) and not isinstance(error, RefusedError | UnreadableError):
                 raise
@@ -56,7 +56,7 @@ class _Bidder(Service):
         return bool(receipts)
 
 
-class StandingBidder(_Bidder):
+class StandingBidder(_BiddingService):
     """Sends the same orders once in each round. It leaves alone a round in which the account has acted."""
 
     def __init__(self, ledger: Ledger, key: Key, orders: Orders) -> None:
@@ -77,20 +77,20 @@ class StandingBidder(_Bidder):
             if number not in self._done and can_stand(self._orders, self.follower.openings[number].terms.rule)
         )
 
-    def _choose(self, seat: Seat) -> Bid | None:
-        own = [entry for entry in seat.record.submissions if entry.account == self.key.address]
-        if not own and self.key.address not in seat.record.commitments:
-            return seat.with_orders(self._orders)
-        if self.member.role is Role.RETAILER and not any(entry.replaced for entry in own):
+    def _choose(self, bidder: Bidder) -> Bid | None:
+        entries = [entry for entry in bidder.record.submissions if entry.account == self.key.address]
+        if not entries and self.key.address not in bidder.record.commitments:
+            return bidder.with_orders(self._orders)
+        if self.member.role is Role.RETAILER and not any(entry.replaced for entry in entries):
             # A kill may have come between the parts of a long bid.
-            bid = seat.with_orders(self._orders)
-            if seat.lacks_parts_of(bid):
+            bid = bidder.with_orders(self._orders)
+            if bidder.lacks_parts_of(bid):
                 return bid
-        self._done.add(seat.record.number)
+        self._done.add(bidder.record.number)
         return None
 
 
-class AgentBidder(_Bidder):
+class AgentBidder(_BiddingService):
     """Runs an agent through the rounds in order, from the first whose gate closed after its registration.
 
     Its batteries and deadlines are rebuilt by observing those rounds again, so `make_agent` is called at the
@@ -122,7 +122,7 @@ class AgentBidder(_Bidder):
         opening = self.follower.openings.get(number) or self.ledger.opening(number)
         if number not in self._skipped and self._takes_part(opening):
             if now < opening.gate_closes:
-                return self._try(number, now, lambda seat: self._choose(seat.record, now))
+                return self._try(number, now, lambda bidder: self._choose(bidder.record, now))
             record = self.follower.record(number)
             if record.phase is Phase.OPEN and now < opening.result_deadline:
                 return False

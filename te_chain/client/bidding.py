@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from te_chain.chain import Key, Receipt
+from te_chain.chain import Key, Receipt, Tx
 from te_chain.client import relaying
 from te_chain.client.funds import tokens
 from te_chain.client.members import member_of
@@ -19,26 +19,36 @@ from te_chain.ledger.refusals import SENTENCES, RefusedError, utc_text
 from te_chain.ledger.wire import decode_payload, encode_payloads
 
 
-class Seat:
-    """The account's place in the round as it was read. `with_orders`, `repriced` and `without` give the bid
-    that should stand next, and `send`, `sign` and `seal` are the three ways to make it so."""
+class Bidder:
+    """One account's bidding in one round, starting from the round as it was read.
+
+    `with_orders`, `repriced` and `without` build the bid that should stand next. `send`, `sign` and `seal`
+    submit it. `next_txs` and `next_signed` only prepare it, for a caller that sends many bids in a batch.
+    """
 
     def __init__(self, ledger: Ledger, key: Key, record: RoundRecord) -> None:
         self.ledger, self.key, self.record = ledger, key, record
-        self.payloads = {own.part: own.payload for own in record.standing if own.account == key.address}
         self.is_continuous = record.opening.terms.rule.traits.continuous
-        # What has stood in a continuous auction may have traded, so every later bid repeats it.
-        self._previous = self.payloads.get(0, b"") if self.is_continuous else b""
-        name = ledger.directory().name(key.address)
+        self._entries = [entry for entry in record.standing if entry.account == key.address]
+        self.payloads = {entry.part: entry.payload for entry in self._entries}
+
+    @property
+    def _previous(self) -> bytes:
+        """The standing payload of a continuous auction. It may have traded, so later bids repeat it."""
+        return self.payloads.get(0, b"") if self.is_continuous else b""
+
+    @property
+    def _kept(self) -> Bid:
+        name = self.ledger.directory().name(self.key.address)
         orders, details = decode_payload(self._previous, name)
-        self._kept = Bid(name, orders, details=details)
+        return Bid(name, orders, details=details)
 
     @property
     def has_bid(self) -> bool:
         return bool(self.payloads) or self.key.address in self.record.commitments
 
     def with_orders(self, orders: Orders) -> Bid:
-        """In a continuous auction they are added to the standing bid. Elsewhere they replace it."""
+        """Returns the bid of these orders. In a continuous auction they are added to the standing bid."""
         member, auction = member_of(self.ledger, self.key.address), read_auction(self.ledger, self.record)
         bid = bid_of(orders, member, auction, read_notice(self.ledger, self.record.document).currency)
         if bid.orders and self._kept.orders:
@@ -59,7 +69,7 @@ class Seat:
         return replace(self._kept, orders=tuple(orders))
 
     def without(self, order_number: int | None = None) -> Bid:
-        """No bid, or in a continuous auction the same with the rest of one order, or all, withdrawn."""
+        """Returns a cancellation. In a continuous auction it withdraws the rest of one order, or all."""
         if not self.has_bid:
             member_of(self.ledger, self.key.address)  # A wrong key must not seem to have cancelled.
         places = range(len(self._kept.orders)) if order_number is None else [self._place(order_number)]
@@ -74,8 +84,11 @@ class Seat:
         payloads = dict(enumerate(encode_payloads(bid)))
         return self.payloads.items() < payloads.items()
 
-    def send(self, bid: Bid) -> list[Receipt]:
-        """A bid with no orders cancels, and also ends a sealed bid and voids a signed one."""
+    def next_txs(self, bid: Bid) -> list[Tx]:
+        """Returns the transactions that make `bid` the standing one, and from then on takes it to stand.
+
+        A bid with no orders cancels, and also ends a sealed bid and voids a signed one.
+        """
         ledger, number, payloads = self.ledger, self.record.number, encode_payloads(bid)
         self._check_open(bid)
         txs = bidding.bid_txs(ledger, number, bid, self._previous, self.record.opening.bidding_word)
@@ -85,9 +98,24 @@ class Seat:
         txs += [ledger.exchange.tx("cancel", number, part) for part in stale]
         if not payloads and self.key.address in self.record.commitments:
             txs.append(ledger.exchange.tx("uncommit", number))
-        return [ledger.send(self.key, tx) for tx in txs]
+        self.payloads = dict(enumerate(payloads))
+        return txs
+
+    def next_signed(self, bid: Bid, revision: int) -> bidding.SignedBid:
+        """Signs `bid` for a relayer, and from then on takes it to stand."""
+        payload = self._payload(bid)
+        signed = bidding.sign_bid(
+            self.ledger, self.key, self.record.number, revision, payload, self._previous
+        )
+        self.payloads = {0: payload} if payload else {}
+        return signed
+
+    def send(self, bid: Bid) -> list[Receipt]:
+        """Makes `bid` the standing one, by the account's own transactions."""
+        return [self.ledger.send(self.key, tx) for tx in self.next_txs(bid)]
 
     def sign(self, bid: Bid) -> Json:
+        """Returns `bid` as a signed document for `te-chain relay`."""
         ledger, record = self.ledger, self.record
         if ledger.chain.now() >= record.opening.gate_closes:
             closed = SENTENCES["GateClosed"].format(
@@ -99,12 +127,10 @@ class Seat:
             raise InputError("a sealed bid is cancelled only by your own transaction, not by a signature")
         self._warn_if_short(bid, "it is relayed")
         revision = ledger.exchange.call("nextRevision", record.number, self.key.address, 0)
-        signed = bidding.sign_bid(
-            ledger, self.key, record.number, revision, self._payload(bid), self._previous
-        )
-        return relaying.bid_document(ledger, record.number, revision, signed)
+        return relaying.bid_document(ledger, record.number, revision, self.next_signed(bid, revision))
 
     def seal(self, bid: Bid) -> list[Receipt]:
+        """Commits to `bid` without showing it."""
         if self._previous:
             raise InputError("a sealed bid cannot follow an open one in a continuous auction")
         tx = bidding.commit_tx(self.ledger, self.key, self.record.number, self._payload(bid))
@@ -114,6 +140,7 @@ class Seat:
         return [receipt]
 
     def reveal(self, bid: Bid) -> list[Receipt]:
+        """Shows the sealed bid, once the gate has closed."""
         tx = bidding.reveal_tx(self.ledger, self.key, self.record.number, self._payload(bid))
         # Trying it shows the bid to the node, which must not happen before the gate has closed.
         opening = self.record.opening
@@ -145,7 +172,7 @@ class Seat:
 
     def _warn_if_short(self, bid: Bid, moment: str, returned_units: int = 0) -> None:
         ledger = self.ledger
-        locked_micro = sum(own.lock_micro for own in self.record.standing if own.account == self.key.address)
+        locked_micro = sum(entry.lock_micro for entry in self._entries)
         held_units = ledger.balances(self.key.address).free_units + locked_micro * lock_unit(ledger.decimals)
         needed_units = collateral_units(bid, self.record.opening.terms, ledger.decimals)
         if (short_units := needed_units - held_units - returned_units) > 0:

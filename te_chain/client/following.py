@@ -2,9 +2,12 @@
 
 from collections import Counter
 from collections.abc import Container
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
-from te_chain.chain import Block, Tx
+from te_chain.chain import Block, Cursor, Tx
+from te_chain.chain.values import Reorganised
 from te_chain.ledger.contract import Event
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.opening import Opening
@@ -22,7 +25,7 @@ class Schedule:
     block: int
 
     def slot(self, now: int) -> int:
-        """The one whose gate is the next to close."""
+        """Returns the slot whose gate is the next to close."""
         return max(0, (now - self.first.gate_closes) // self.every_s + 1)
 
     def gate(self, slot: int) -> int:
@@ -36,10 +39,11 @@ class Schedule:
 
 
 class Follower:
-    """After the first `refresh` it reads only new blocks, and a round again only if it has changed."""
+    """Tracks the unfinished rounds and the schedules. It reads a round again only if that has changed."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
+        self._cursor = Cursor(ledger.chain, ledger.deployment.block)
         self.head: Block | None = None
         self.openings: dict[int, Opening] = {}  # of the unfinished rounds
         self.newest = 0
@@ -47,18 +51,15 @@ class Follower:
         self._records: dict[int, RoundRecord] = {}
 
     def refresh(self) -> bool:
-        """Whether it had to start afresh, as at first and after a reorganisation."""
-        chain, seen = self.ledger.chain, self.head
-        head = chain.head()
-        if head == seen:
-            return False
-        if seen is None or head.number <= seen.number or chain.block(seen.number).hash != seen.hash:
-            self._start(head)
-            return True
-        for event in self.ledger.events(seen.number + 1, head.number):
-            self._note(event)
-        self.head = head
-        return False
+        """Reads the new blocks. Returns whether it started afresh, as at first or after a reorganisation."""
+        while True:
+            with suppress(Reorganised):
+                if afresh := self._cursor.rewind():
+                    self._start()
+                for event in self._cursor.read(self.ledger.events):
+                    self._note(event)
+                self.head = self._cursor.head
+                return afresh
 
     def record(self, number: int) -> RoundRecord:
         record = self._records.get(number) or self.ledger.round(number)
@@ -74,13 +75,13 @@ class Follower:
 
     def keep(self, numbers: Container[int]) -> None:
         """Stops following every other round."""
-        self.openings = {number: own for number, own in self.openings.items() if number in numbers}
-        self._records = {number: own for number, own in self._records.items() if number in numbers}
+        self.openings = {number: opening for number, opening in self.openings.items() if number in numbers}
+        self._records = {number: record for number, record in self._records.items() if number in numbers}
 
     def taking_bids(self, now: int) -> list[int]:
         return [number for number, opening in self.openings.items() if now < opening.gate_closes]
 
-    def _start(self, head: Block) -> None:
+    def _start(self) -> None:
         """Finds the unfinished rounds from a few small events, with no book read."""
         calendar, exchange = self.ledger.calendar, self.ledger.exchange
         self.head, self.openings, self.schedules, self._records = None, {}, {}, {}
@@ -91,7 +92,7 @@ class Follower:
         ]
         ended: dict[int, int] = {}
         sealed: set[tuple[int, str]] = set()
-        for event in self.ledger.events(0, head.number, [topics]):
+        for event in self._cursor.read(partial(self.ledger.events, topics=[topics])):
             self._note(event)
             if event.name == "RoundEnded":
                 ended[event.args["round"]] = event.args["phase"]
@@ -99,12 +100,14 @@ class Follower:
                 sealed.add((event.args["round"], event.args["account"]))
             elif event.name == "CommitmentEnded":
                 sealed.discard((event.args["round"], event.args["account"]))
+        # If a call below fails, the next refresh must start afresh too.
+        position, self._cursor.position = self._cursor.position, None
         bonds = Counter(number for number, _ in sealed)
         for number, phase in ended.items():
             held = phase == Phase.CANCELLED and exchange.call("getRound", number)["book"]["entries"]
             if not held and not bonds[number]:
                 self.openings.pop(number, None)
-        self.head = head
+        self._cursor.position = position
 
     def _note(self, event: Event) -> None:
         args = event.args

@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import TypeAlias
 
-from te_chain.chain import Key, Receipt
+from te_chain.chain import Key, Receipt, Tx
 from te_chain.core.errors import InputError
 from te_chain.core.units import format_units
 from te_chain.inputs.messages import warn
@@ -15,7 +15,7 @@ Amount: TypeAlias = str | int | float | Decimal
 
 
 def parse_units(amount: Amount, decimals: int) -> int:
-    """Tokens as token units. Nothing is rounded."""
+    """Converts tokens to token units, and refuses an amount that would need rounding."""
     text = amount.strip() if isinstance(amount, str) else f"{Decimal(str(amount)):f}"
     found = re.fullmatch(r"(?=\.?\d)(\d{0,30})(?:\.(\d{0,60}))?", text, re.ASCII)
     if not found:
@@ -33,9 +33,9 @@ def tokens(ledger: Ledger, units: int) -> Decimal:
 
 
 def recipient(ledger: Ledger, address: str) -> str:
-    """The address, unless it is one of the deployment file's, from which no token could ever be moved."""
-    for name, own in {**ledger.deployment.contracts, "token": ledger.deployment.token}.items():
-        if own.lower() == address.lower():
+    """Returns the address, but refuses one of the market's contracts, where tokens would be lost."""
+    for name, contract in {**ledger.deployment.contracts, "token": ledger.deployment.token}.items():
+        if contract.lower() == address.lower():
             raise InputError(
                 f"{address} is the market's {name} contract, where the tokens would be lost for good. "
                 "Name an ordinary account"
@@ -43,12 +43,31 @@ def recipient(ledger: Ledger, address: str) -> str:
     return address
 
 
+# These state their gas, so that many accounts' can be sent in one batch.
+def mint_tx(ledger: Ledger, units: int) -> Tx:
+    """Mints test tokens for the sender, and lets the escrow take them."""
+    return ledger.token.tx("mintAndApprove", ledger.exchange.address, units, gas=110_000)
+
+
+def deposit_tx(ledger: Ledger, account: str, units: int) -> Tx:
+    return ledger.exchange.tx("deposit", account, units, gas=140_000)
+
+
+def repay_tx(ledger: Ledger) -> Tx:
+    return ledger.exchange.tx("repay", gas=110_000)
+
+
+def pledge_tx(ledger: Ledger, pledged_units: int) -> Tx:
+    """Sets the sender's pledge to a new total."""
+    return ledger.exchange.tx("pledge", pledged_units)
+
+
 def deposit(ledger: Ledger, key: Key, units: int, account: str, mint: bool = False) -> list[Receipt]:
     token, escrow = ledger.token, ledger.exchange.address
     receipts = []
     if mint:
         try:
-            receipts.append(ledger.send(key, token.tx("mintAndApprove", escrow, units)))
+            receipts.append(ledger.send(key, mint_tx(ledger, units)))
         except RefusedError as refusal:
             if refusal.error:
                 raise
@@ -63,11 +82,11 @@ def deposit(ledger: Ledger, key: Key, units: int, account: str, mint: bool = Fal
         # Some tokens change an allowance only from zero.
         steps = (0, units) if allowed else (units,)
         receipts += [ledger.send(key, token.tx("approve", escrow, step)) for step in steps]
-    return [*receipts, ledger.send(key, ledger.exchange.tx("deposit", account, units))]
+    return [*receipts, ledger.send(key, deposit_tx(ledger, account, units))]
 
 
 def deposited_units(ledger: Ledger, receipt: Receipt) -> int:
-    """What a deposit brought, which a token's fee may make less than was sent."""
+    """Returns what a deposit credited. A token's fee can make that less than was sent."""
     return int(ledger.exchange.event_in(receipt, "Deposited").args["amount"])
 
 
@@ -82,12 +101,12 @@ def change_pledge(ledger: Ledger, key: Key, change_units: int) -> list[Receipt]:
         )
     if change_units > 0 and key.address != (dso := ledger.directory().committees[-1].dso):
         warn(f"the DSO is {dso}, so this pledge backs no round. `te-chain withdraw --unpledge` frees it")
-    tx = ledger.exchange.tx("pledge", pledged_units + change_units)
+    tx = pledge_tx(ledger, pledged_units + change_units)
     return [ledger.send(key, tx)] if change_units else []
 
 
 def unpledge(ledger: Ledger, key: Key, units: int | None = None) -> list[Receipt]:
-    """By default, the whole pledge."""
+    """Moves money from the pledge to the free balance: by default, all of it."""
     return change_pledge(
         ledger, key, -(ledger.balances(key.address).pledged_units if units is None else units)
     )
@@ -100,7 +119,7 @@ def repay(ledger: Ledger, key: Key, mint: bool = False) -> list[Receipt]:
         return []
     lacking_units = held.debt_units - held.free_units
     receipts = deposit(ledger, key, lacking_units, key.address, mint) if lacking_units > 0 else []
-    return [*receipts, ledger.send(key, ledger.exchange.tx("repay"))]
+    return [*receipts, ledger.send(key, repay_tx(ledger))]
 
 
 def withdraw(ledger: Ledger, key: Key, units: int, to: str) -> list[Receipt]:

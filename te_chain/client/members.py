@@ -62,10 +62,10 @@ def register(
     key: Key,
     applications: Sequence[Application],
     network: Network | None,
-    cast: Sequence[Registration] = (),
+    defaults: Sequence[Registration] = (),
 ) -> list[Receipt]:
-    """Checks all before it sends any. One that changes nothing is not sent, so a table can be run again."""
-    directory, models = ledger.directory(), {own.member.name: own for own in cast}
+    """Checks every application, and then sends those that change something, so a table can be run again."""
+    directory, models = ledger.directory(), {default.member.name: default for default in defaults}
     owners = {name.casefold(): address for name, address in directory.addresses.items()}
     wanted: dict[str, Registration] = {}
     for application in applications:
@@ -79,9 +79,9 @@ def register(
         except InputError as error:
             raise InputError(f"{application.place}: {error}" if application.place else str(error)) from None
     txs = [
-        register_tx(ledger, address, own.member, own.bus_name)
-        for address, own in wanted.items()
-        if own != directory.registrations.get(address)
+        register_tx(ledger, address, new.member, new.bus_name)
+        for address, new in wanted.items()
+        if new != directory.registrations.get(address)
     ]
     # The first is tried beforehand, so that a wrong key pays for nothing.
     return [ledger.send(key, txs[0]), *ledger.send_all((key, tx) for tx in txs[1:])] if txs else []
@@ -132,7 +132,7 @@ def changed_committee(
     dso: str | None = None,
     provider: str | None = None,
 ) -> Committee:
-    """With new oracles, the quorum is by default a majority of them."""
+    """Returns the committee with the given posts changed. New oracles default to a majority quorum."""
     if quorum is None:
         quorum = len(oracles) // 2 + 1 if oracles else was.quorum
     addresses = (*(oracles or was.oracles), meter or was.meter, dso or was.dso, provider or was.provider)
@@ -143,11 +143,12 @@ def changed_committee(
 
 
 def misplaced(ledger: Ledger, bus_names: Sequence[str]) -> list[str]:
-    """The contracts know a bus by its place, so a network in another order would move people."""
+    """Lists the members whose bus has another index in `bus_names`. The contracts know only the index."""
     return [
-        f"{own.member.name} at bus {own.bus_name}"
-        for own in ledger.directory().registrations.values()
-        if own.member.role in _AT_A_BUS and own.bus_name not in bus_names[own.member.bus : own.member.bus + 1]
+        f"{registration.member.name} at bus {registration.bus_name}"
+        for registration in ledger.directory().registrations.values()
+        if registration.member.role in _AT_A_BUS
+        and registration.bus_name not in bus_names[registration.member.bus : registration.member.bus + 1]
     ]
 
 

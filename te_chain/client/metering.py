@@ -78,7 +78,7 @@ def read_readings(
         waiting = some(record.number for record in records)
         raise InputError(f"{path} counts periods, and rounds {waiting} all await readings; name the round")
     found: dict[int, Readings] = {}
-    misfits = []
+    mismatches = []
     for record, clock in zip(records, clocks, strict=True):
         terms, metered = record.opening.terms, metered_names(ledger, record)
         same = clock.period_s == clocks[0].period_s
@@ -86,16 +86,16 @@ def read_readings(
         try:
             data.check_fits(terms.start_utc_s, terms.end_utc_s, metered or None)
         except InputError as error:
-            misfits.append(f"round {record.number}: {error}")
+            mismatches.append(f"round {record.number}: {error}")
             continue
         readings = data.readings(terms, metered)
         for notice in readings.notices:
             warn(notice.message)
         found[record.number] = readings.net_export_j
     if not found:
-        raise InputError(misfits[0])
-    for misfit in misfits:
-        warn(misfit)
+        raise InputError(mismatches[0])
+    for mismatch in mismatches:
+        warn(mismatch)
     return found
 
 
@@ -125,7 +125,7 @@ def check_readings(ledger: Ledger, record: RoundRecord, readings_j: Readings) ->
 def post_readings(
     ledger: Ledger, key: Key, record: RoundRecord, readings_j: Readings, settle: bool = True
 ) -> list[Receipt]:
-    """Net export in each period, by name. With `settle`, whatever is complete is paid out at once."""
+    """Posts each player's net export in each period, by name. With `settle`, pays out what is complete."""
     check_readings(ledger, record, readings_j)
     addresses = ledger.directory().addresses
     by_address = {addresses.get(name, name): own for name, own in readings_j.items()}

@@ -55,11 +55,6 @@ def opening_for(
             f"a round must end within 90 days. This one would start at {utc_text(start)}, and the chain's "
             f"time is {utc_text(now)}. Start earlier, or allow less time to meter"
         )
-    if gate > start:
-        warn(
-            f"the gate closes at {utc_text(gate)}, after delivery starts at {utc_text(start)}, so people "
-            "can bid for energy that has flowed already. Are the start and the gate swapped?"
-        )
     return Opening(
         terms=terms,
         bus_count=len(auction.bus_names),
@@ -76,15 +71,15 @@ def check_overlap(ledger: Ledger, terms: Terms) -> None:
     """Each round is settled on the whole meter reading, so two for one time would count it twice."""
     now = ledger.chain.now()
     for number, other in reversed(follow(ledger).openings.items()):
-        own = other.terms
+        theirs = other.terms
         if (
-            own.rule.is_flexibility == terms.rule.is_flexibility
-            and max(own.start_utc_s, terms.start_utc_s) < min(own.end_utc_s, terms.end_utc_s)
+            theirs.rule.is_flexibility == terms.rule.is_flexibility
+            and max(theirs.start_utc_s, terms.start_utc_s) < min(theirs.end_utc_s, terms.end_utc_s)
             and (now < other.result_deadline or ledger.round(number).phase is Phase.CLEARED)
         ):
             raise InputError(
-                f"round {number} already delivers from {utc_text(own.start_utc_s)} until "
-                f"{utc_text(own.end_utc_s)}, so whoever bid in both would be metered twice. Give a later "
+                f"round {number} already delivers from {utc_text(theirs.start_utc_s)} until "
+                f"{utc_text(theirs.end_utc_s)}, so whoever bid in both would be metered twice. Give a later "
                 "--start, or allow it with --overlap"
             )
 

@@ -8,14 +8,13 @@ from pathlib import Path
 
 from te_chain.client.funds import Amount
 from te_chain.core.errors import InputError
-from te_chain.core.orders import Bid, Member, Order, Role, Side
+from te_chain.core.orders import UNLIMITED, Bid, Member, Order, Role, Side, within_capacity
 from te_chain.core.terms import Rule, Terms
 from te_chain.core.units import MAX_ENERGY_J, MAX_PRICE_NANO, to_j, to_kwh, to_nano, to_price
 from te_chain.inputs.messages import some, suggestion
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_bid
 
-_UNLIMITED = -1
 _FLEXIBILITY = frozenset(rule for rule in Rule if rule.is_flexibility)
 # Read without these columns, a real-time bid would mean something else.
 _DETAIL_COLUMNS = ("product", "slope", "step_kw", "max_kw")
@@ -57,9 +56,9 @@ class Orders:
     @classmethod
     def from_scenario(cls, scenario: str | Path, scenario_round: int = 1) -> "Orders":
         """The account's own bid in a scenario, with its storage, slopes or offer curve."""
-        from te_chain.client.scripted import read_script
+        from te_chain.client.from_scenario import read_scenario_round
 
-        planned = read_script(scenario, scenario_round).auction
+        planned = read_scenario_round(scenario, scenario_round).auction
         rules = _FLEXIBILITY if planned.terms.rule.is_flexibility else frozenset([planned.terms.rule])
         return cls((lambda member, auction, _: _from_plan(str(scenario), planned, member, auction),), rules)
 
@@ -70,9 +69,9 @@ class Orders:
             quantity <= to_kwh(MAX_ENERGY_J) and to_j(max(quantity, Decimal(0))) > 0
         ):
             raise InputError(f"a quantity is above 0 and at most {to_kwh(MAX_ENERGY_J):,.0f} kWh, or inf")
-        quantity_j = to_j(quantity) if quantity.is_finite() else _UNLIMITED
+        quantity_j = to_j(quantity) if quantity.is_finite() else UNLIMITED
         order = Order("", 0, side, quantity_j, parse_price_nano(price), period - 1)
-        return cls((lambda own, *_: Bid(own.name, (replace(order, participant=own.name, bus=own.bus),)),))
+        return cls((lambda who, *_: Bid(who.name, (replace(order, participant=who.name, bus=who.bus),)),))
 
 
 def can_stand(orders: Orders, rule: Rule) -> bool:
@@ -83,12 +82,14 @@ def bid_of(orders: Orders, member: Member, auction: Auction, currency: str = "")
     parts = [source(member, auction, currency) for source in orders._sources]
     if len(parts) > 1 and any(part.details for part in parts):
         raise InputError("a bid with details, such as storage or slopes, cannot be joined with other orders")
-    own = _within_capacity([order for part in parts for order in part.orders], member, auction.terms)
-    return Bid(member.name, own, member.role, parts[0].details if parts else {})
+    capacities_j = {side: _capacity_j(member, auction.terms, side) for side in Side}
+    sized = within_capacity([order for part in parts for order in part.orders], capacities_j)
+    kept = tuple(order for order in sized if order.quantity_j)
+    return Bid(member.name, kept, member.role, parts[0].details if parts else {})
 
 
 def check_bid(bid: Bid, member: Member, auction: Auction) -> None:
-    """The contract's usual refusals, found without showing the bid to any node."""
+    """Raises InputError for a bid that the contract would revert, without showing it to any node."""
     terms, names = auction.terms, auction.bus_names
     if not bid.orders:
         raise InputError(f"{member.name} has no orders for this round")
@@ -143,21 +144,6 @@ def _capacity_j(member: Member, terms: Terms, side: Side) -> int:
     return (member.import_w if side is Side.BUY else member.export_w) * terms.period_s
 
 
-def _within_capacity(orders: list[Order], member: Member, terms: Terms) -> tuple[Order, ...]:
-    """Gives each `inf` what the other orders leave."""
-    used_j: Counter[tuple[int, Side]] = Counter()
-    for order in orders:
-        used_j[order.period, order.side] += max(order.quantity_j, 0)
-    sized = []
-    for order in orders:
-        if order.quantity_j == _UNLIMITED:
-            left_j = _capacity_j(member, terms, order.side) - used_j[order.period, order.side]
-            order = replace(order, quantity_j=min(max(left_j, 0), MAX_ENERGY_J))
-            used_j[order.period, order.side] += order.quantity_j
-        sized.append(order)
-    return tuple(order for order in sized if order.quantity_j)
-
-
 def _fixed_load(member: Member, auction: Auction, _currency: str) -> Bid:
     if member.role is not Role.RETAILER:
         raise InputError(f"only a retailer bids the fixed load, and {member.name} is not registered as one")
@@ -169,27 +155,26 @@ def _fixed_load(member: Member, auction: Auction, _currency: str) -> Bid:
 def _from_file(path: str | Path, timezone: str, member: Member, auction: Auction, currency: str) -> Bid:
     from te_chain.client.metering import clock_of
     from te_chain.inputs.bids import read_bids
+    from te_chain.scenarios.common import order_of
 
     terms = auction.terms
-    scripted = _DETAIL_COLUMNS if terms.rule.traits.reactive else ()
+    unsupported = _DETAIL_COLUMNS if terms.rule.traits.reactive else ()
     has_takers = terms.rule.traits.takers
-    clock, extra = clock_of(terms, timezone), ("taker",) if has_takers else scripted
+    clock, extra = clock_of(terms, timezone), ("taker",) if has_takers else unsupported
     rows = read_bids(path, auction.network, clock=clock, currency=currency or None, extra=extra)
-    own = [row for row in rows if row.participant == member.name]
-    if not own:
+    member_rows = [row for row in rows if row.participant == member.name]
+    if not member_rows:
         raise _absent(str(path), member.name, [row.participant for row in rows])
     orders = []
-    for row in own:
-        if any(map(row.source.has, scripted)):
+    for row in member_rows:
+        if any(map(row.source.has, unsupported)):
             raise row.source.error("products, slopes and steps are bid from a scenario that names this file")
         if row.bus != member.bus:
             raise row.source.error(f"{member.name} is registered at another bus")
-        quantity_j = _UNLIMITED if row.quantity_j is None else row.quantity_j
         taker = has_takers and row.source.flag("taker")
         if taker and row.quantity_j is None:
             raise row.source.error("a taker needs a quantity, and cannot bid inf")
-        price_nano = _any_price_nano(terms, row.side) if taker else row.price_nano
-        orders.append(Order(member.name, row.bus, row.side, quantity_j, price_nano, row.period, taker=taker))
+        orders.append(_at_round_limit(order_of(row, taker=taker), terms))
     return Bid(member.name, tuple(orders))
 
 
@@ -207,18 +192,15 @@ def _from_plan(place: str, planned: Auction, member: Member, auction: Auction) -
     places = {name: index for index, name in enumerate(auction.bus_names)}
     buses = [places.get(name, len(places)) for name in planned.bus_names] if planned.network else [member.bus]
     orders = (
-        replace(
-            own,
-            bus=buses[own.bus],
-            price_nano=_any_price_nano(terms, own.side) if own.taker else own.price_nano,
-        )
-        for own in bids[member.name].orders
+        _at_round_limit(replace(order, bus=buses[order.bus]), terms) for order in bids[member.name].orders
     )
     return replace(bids[member.name], orders=tuple(orders))
 
 
-def _any_price_nano(terms: Terms, side: Side) -> int:
-    return terms.price_cap_nano if side is Side.BUY else terms.price_floor_nano
+def _at_round_limit(order: Order, terms: Terms) -> Order:
+    """Prices a taker's order at the round's cap or floor. Any other is returned as it is."""
+    price_nano = terms.price_cap_nano if order.side is Side.BUY else terms.price_floor_nano
+    return replace(order, price_nano=price_nano) if order.taker else order
 
 
 def _absent(place: str, name: str, others: list[str]) -> InputError:

@@ -25,10 +25,11 @@ def describe(error: Exception) -> str:
 
 
 class Service(ABC):
-    """Keeps nothing that the ledger cannot give back, so it may be killed at any moment."""
+    """A long-running role. It keeps nothing that the ledger cannot give back, so it is safe to kill."""
 
     def __init__(self) -> None:
         self.counts: dict[str, int] = {}  # of each event in the log
+        self.last_problem = ""  # the newest warning or error in the log
 
     @abstractmethod
     def step(self) -> bool:
@@ -40,7 +41,10 @@ class Service(ABC):
             pass
 
     def run(self, stop: Event | None = None, poll_s: float = 2.0) -> None:
-        """Until `stop` is set. After a failure, such as a node that is down, it waits ever longer."""
+        """Steps until `stop` is set, and waits `poll_s` seconds whenever nothing is due.
+
+        A failure, such as a node that is down, is logged and not raised, and each one doubles the wait.
+        """
         stop, pause_s = stop or Event(), poll_s
         while not stop.is_set():
             try:
@@ -53,4 +57,6 @@ class Service(ABC):
 
     def log(self, event: str, level: int = logging.INFO, **fields: Any) -> None:
         self.counts[event] = self.counts.get(event, 0) + 1
+        if level >= logging.WARNING:
+            self.last_problem = str(fields.get("error") or fields.get("faults") or event)
         LOGGER.log(level, event, extra={"fields": fields})

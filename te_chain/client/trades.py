@@ -8,6 +8,7 @@ from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import TradeSignatures, trade_terms
 from te_chain.ledger.records import RoundRecord
 from te_chain.ledger.signatures import TradeTerms, trade_digest
+from te_chain.markets import negotiated_market
 from te_chain.markets.auction import Auction
 
 # Asks the party with an address to sign a trade. It answers None to refuse.
@@ -17,7 +18,7 @@ Signer = Callable[[str, TradeTerms], bytes | None]
 def signed_result(
     ledger: Ledger, record: RoundRecord, auction: Auction, result: Result, ask: Signer
 ) -> tuple[Result, TradeSignatures]:
-    """The result without the trades of any party that does not sign, and the signatures of the rest."""
+    """Returns the result without the trades of parties that do not sign, and the signatures of the rest."""
     refusers: set[str] = set()
     while result.trades:
         signatures = {}
@@ -31,7 +32,5 @@ def signed_result(
                     refusers.add(ledger.directory().name(party))
         if len(refusers) == known:
             return result, signatures
-        from te_chain.markets.p2p import without_parties
-
-        result = without_parties(auction, result, frozenset(refusers))
+        result = negotiated_market(auction.market).without_parties(auction, result, frozenset(refusers))
     return result, {}

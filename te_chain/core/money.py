@@ -78,10 +78,10 @@ def earn_split(book: Book, fills: Sequence[Fill], split: EarnSplit, decimals: in
     accounts = []
     remaining = iter(fills)
     for bid in book.bids:
-        own = [next(remaining) for _ in bid.orders]
-        pairs = [(order, fill) for order, fill in zip(bid.orders, own, strict=True) if not order.taker]
+        bid_fills = [next(remaining) for _ in bid.orders]
+        pairs = [(order, fill) for order, fill in zip(bid.orders, bid_fills, strict=True) if not order.taker]
         if pairs:
-            value = sum(surplus_value(*pair) for pair in pairs) + uplift_value(bid.orders, own)
+            value = sum(surplus_value(*pair) for pair in pairs) + uplift_value(bid.orders, bid_fills)
             filled_j = sum(fill.quantity_j for _, fill in pairs)
             accounts.append((bid.participant, value // filled_j if filled_j else 0, value))
     ranks = tiers([earn_nano for _, earn_nano, _ in accounts], split)

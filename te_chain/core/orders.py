@@ -1,10 +1,13 @@
 """What participants submit."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum, StrEnum
 from functools import cached_property
 from typing import Any, TypeAlias
+
+from te_chain.core.units import MAX_ENERGY_J
 
 Json: TypeAlias = Mapping[str, Any]
 
@@ -12,6 +15,8 @@ Json: TypeAlias = Mapping[str, Any]
 MAX_ORDERS_IN_BID = 1024
 MAX_DETAILS_BYTES = 2048
 MAX_REVISIONS = 255
+# The quantity of an order for `inf`, until `within_capacity` sizes it.
+UNLIMITED = -1
 
 
 class Side(StrEnum):
@@ -61,6 +66,20 @@ class Order:
     withdrawn: bool = False  # double auction: what has not traded yet has left the book
 
 
+def within_capacity(orders: Sequence[Order], capacities_j: Mapping[Side, int]) -> list[Order]:
+    """Sizes the UNLIMITED orders of one connection to what its other orders leave, best price first."""
+    used_j: Counter[tuple[int, Side]] = Counter()
+    for order in orders:
+        used_j[order.period, order.side] += max(order.quantity_j, 0)
+    sized = list(orders)
+    for place, order in sorted(enumerate(orders), key=lambda pair: pair[1].side.sign * pair[1].price_nano):
+        if order.quantity_j == UNLIMITED:
+            left_j = min(max(capacities_j[order.side] - used_j[order.period, order.side], 0), MAX_ENERGY_J)
+            sized[place] = replace(order, quantity_j=left_j)
+            used_j[order.period, order.side] += left_j
+    return sized
+
+
 @dataclass(frozen=True)
 class Bid:
     """All of one participant's orders in a round. `details` is published with them for the market to read."""
@@ -85,8 +104,8 @@ class Book:
             grouped.setdefault(order.participant, []).append(order)
         return cls(
             tuple(
-                Bid(name, tuple(own), roles.get(name, Role.PLAYER), details.get(name, {}))
-                for name, own in grouped.items()
+                Bid(name, tuple(group), roles.get(name, Role.PLAYER), details.get(name, {}))
+                for name, group in grouped.items()
             )
         )
 

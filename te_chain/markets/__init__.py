@@ -1,5 +1,6 @@
 """The markets. Each turns an auction into a result and verifies one, with no chain and no files."""
 
+from collections.abc import Iterable
 from importlib import import_module
 from typing import TYPE_CHECKING, Protocol, cast
 
@@ -29,6 +30,13 @@ class Market(Protocol):
         """Checks what the contracts cannot: the physics, and that the prices and the dispatch are right."""
 
 
+class NegotiatedMarket(Market, Protocol):
+    """A market under a bilateral rule."""
+
+    def without_parties(self, auction: "Auction", result: "Result", names: Iterable[str]) -> "Result":
+        """Returns what is left of the result when those parties do not sign."""
+
+
 def module_name(name: str) -> str:
     if name not in MARKETS:
         raise InputError(f"there is no market {name!r}; choose one of {', '.join(MARKETS)}")
@@ -43,3 +51,8 @@ def runs_under(name: str, rule: Rule) -> bool:
 def market(name: str) -> Market:
     """Imports the market on first use, since solvers are slow to load."""
     return cast(Market, import_module(f"{__name__}.{module_name(name)}"))
+
+
+def negotiated_market(name: str) -> NegotiatedMarket:
+    """Returns a market whose rule is bilateral."""
+    return cast(NegotiatedMarket, market(name))

@@ -8,7 +8,17 @@ from functools import cached_property
 
 from te_chain.core.errors import InputError
 from te_chain.core.money import LOCK_DECIMALS, MAX_LOCKS
-from te_chain.core.orders import MAX_ORDERS_IN_BID, Book, Json, Member, Order, Role, Side
+from te_chain.core.orders import (
+    MAX_ORDERS_IN_BID,
+    UNLIMITED,
+    Book,
+    Json,
+    Member,
+    Order,
+    Role,
+    Side,
+    within_capacity,
+)
 from te_chain.core.terms import MAX_PERIODS, Rule, Terms
 from te_chain.core.units import MAX_ENERGY_J, MAX_PRICE_NANO, NANO, to_j, to_nano, to_price
 from te_chain.grid.network import Network
@@ -92,6 +102,12 @@ def grid_capacity_j(settings: Settings, auction: Auction, orders: Iterable[Order
     return min(math.ceil(2 * needed_kw) * 1000 * period_s, MAX_ENERGY_J)
 
 
+def order_of(row: BidRow, **flags: bool) -> Order:
+    """Returns a bid row's order. A quantity of `inf` becomes UNLIMITED, to be sized by the connection."""
+    quantity_j = UNLIMITED if row.quantity_j is None else row.quantity_j
+    return Order(row.participant, row.bus, row.side, quantity_j, row.price_nano, row.period, **flags)
+
+
 def plan_for(
     settings: Settings,
     auction: Auction,
@@ -107,20 +123,21 @@ def plan_for(
     `flags` gives those of a row's order. The plan lists the further orders after the rows.
     """
     _check_rows(rows, auction.terms)
-    quantities_j = _quantities(settings, rows, grid_capacity_j(settings, auction, [*rows, *orders]))
-    own = [
-        Order(row.participant, row.bus, row.side, quantity_j, row.price_nano, row.period, **flags(row))
-        for row, quantity_j in zip(rows, quantities_j, strict=True)
-    ]
+    capacity_j = grid_capacity_j(settings, auction, [*rows, *orders])
+    row_orders = _sized(settings, rows, [order_of(row, **flags(row)) for row in rows], capacity_j)
     grids = {row.participant: Role.GRID for row in rows if row.quantity_j is None}
     book = Book.of(
-        [*(order for order in own if order.quantity_j), *orders], {**grids, **(roles or {})}, details or {}
+        [*(order for order in row_orders if order.quantity_j), *orders],
+        {**grids, **(roles or {})},
+        details or {},
     )
     if auction.terms.rule.traits.retailer and (load := fixed_load_bid(auction, RETAILER)).orders:
         book = Book((*book.history, load))
     # Equal rows give equal orders, so each is found by identity.
     places = {id(order): place for place, order in enumerate(book.orders)}
-    return Plan(replace(auction, book=book), tuple(places.get(id(order), order) for order in (*own, *orders)))
+    return Plan(
+        replace(auction, book=book), tuple(places.get(id(order), order) for order in (*row_orders, *orders))
+    )
 
 
 def members_for(*auctions: Auction, rows: Sequence[BidRow] = ()) -> tuple[Member, ...]:
@@ -202,25 +219,23 @@ def _check_rows(rows: Sequence[BidRow], terms: Terms) -> None:
             )
 
 
-def _quantities(settings: Settings, rows: Sequence[BidRow], capacity_j: int) -> list[int]:
-    """Each row's quantity. On a connection of known capacity, `inf` is what the other rows leave of it."""
-    quantities_j = [capacity_j if row.quantity_j is None else row.quantity_j for row in rows]
-    if settings.grid_capacity_kw is not None:
-        grids = {row.participant for row in rows if row.quantity_j is None}
-        used_j: Counter[tuple[int, Side]] = Counter()
-        indices = [index for index, row in enumerate(rows) if row.participant in grids]
-        for index in sorted(
-            indices, key=lambda i: (rows[i].quantity_j is None, rows[i].side.sign * rows[i].price_nano)
-        ):
-            row = rows[index]
-            left_j = capacity_j - used_j[row.period, row.side]
-            if (row.quantity_j or 0) > left_j:
-                raise row.source.error(
-                    f"the grid's rows exceed grid_capacity_kw, {settings.grid_capacity_kw:g}"
-                )
-            quantities_j[index] = min(quantities_j[index], left_j)
-            used_j[row.period, row.side] += quantities_j[index]
-    return quantities_j
+def _sized(settings: Settings, rows: Sequence[BidRow], orders: list[Order], capacity_j: int) -> list[Order]:
+    """Sizes each `inf`. On a connection of known capacity, it is what the grid's other rows leave."""
+    if settings.grid_capacity_kw is None:
+        return [
+            replace(order, quantity_j=capacity_j) if order.quantity_j == UNLIMITED else order
+            for order in orders
+        ]
+    grids = {row.participant for row in rows if row.quantity_j is None}
+    places = [place for place, row in enumerate(rows) if row.participant in grids]
+    used_j: Counter[tuple[int, Side]] = Counter()
+    for row in sorted((rows[place] for place in places), key=lambda row: row.side.sign * row.price_nano):
+        used_j[row.period, row.side] += row.quantity_j or 0
+        if used_j[row.period, row.side] > capacity_j:
+            raise row.source.error(f"the grid's rows exceed grid_capacity_kw, {settings.grid_capacity_kw:g}")
+    grid_orders = within_capacity([orders[place] for place in places], dict.fromkeys(Side, capacity_j))
+    sized = dict(zip(places, grid_orders, strict=True))
+    return [sized.get(place, order) for place, order in enumerate(orders)]
 
 
 def _check_registrable(rows: Sequence[BidRow]) -> None:

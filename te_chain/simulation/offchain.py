@@ -8,6 +8,7 @@ from te_chain.core.orders import Json
 from te_chain.core.terms import NO_SPLIT
 from te_chain.core.units import to_price
 from te_chain.inputs.scenario import Scenario, Settings
+from te_chain.markets import negotiated_market
 from te_chain.scenarios import load_settings, load_simulation
 from te_chain.scenarios.simulation import Simulation
 from te_chain.simulation.summary import Summary
@@ -29,15 +30,13 @@ def clear_simulation(
         auction = plan.auction
         result = simulation.clear(auction)
         if plan.refusing:
-            from te_chain.markets.p2p import without_parties
-
-            result = without_parties(auction, result, plan.refusing)
+            result = negotiated_market(auction.market).without_parties(auction, result, plan.refusing)
         simulation.observe(auction, result)
         summary.add(plan, auction, result)
         if auction.terms.earn.keep_bps != NO_SPLIT.keep_bps and not auction.terms.rule.is_flexibility:
             earnings = earn_split(auction.book, result.fills, auction.terms.earn, settings.token_decimals)
             summary.add_tables(
-                {"earn_split": [earning_row(own, settings.token_decimals) for own in earnings]}
+                {"earn_split": [earning_row(earning, settings.token_decimals) for earning in earnings]}
             )
         if progress:
             progress(done, simulation.round_count)

@@ -1,4 +1,4 @@
-"""Plays a scenario's rounds on a chain, from deployment to payouts."""
+"""Runs a scenario's rounds on a chain, from deployment to payouts."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ from te_chain.ledger.settling import scheduled_readings_j
 from te_chain.scenarios import load_settings, load_simulation
 from te_chain.scenarios.simulation import Plan
 from te_chain.simulation.offchain import Progress, earning_row
-from te_chain.simulation.stage import Stage
+from te_chain.simulation.runner import Runner
 from te_chain.simulation.summary import Summary
 from te_chain.simulation.tables import Table
 
@@ -30,7 +30,7 @@ _SPARE = 10
 
 
 class Run:
-    """Reads and checks every input when it is made, so that bad input leaves nothing behind."""
+    """One run of a scenario. It checks every input first, so that bad input leaves nothing behind."""
 
     def __init__(self, scenario: Scenario, meters: str | Path | None = None) -> None:
         self._market, self._settings = scenario.market, load_settings(scenario)
@@ -52,10 +52,10 @@ class Run:
             self._meters.check_fits(terms.start_utc_s, end_utc_s, players)
 
     def embedded_chain(self) -> Chain:
-        """One whose clock starts just before the first delivery."""
+        """Returns a new chain whose clock starts just before the first delivery."""
         return Chain.embedded(time=max(self.start_utc_s - _LEAD_S, 1))
 
-    def play(
+    def execute(
         self,
         chain: Chain,
         out: Path | None = None,
@@ -64,7 +64,7 @@ class Run:
         relayed: bool = False,
         progress: Progress | None = None,
     ) -> tuple[Ledger, dict[str, Any]]:
-        """The ledger, and the command's JSON document with its long lists as `Table`s.
+        """Runs every round. Returns the ledger, and the JSON document with its long lists as `Table`s.
 
         The archive and the deployment file go into `out` as the run goes on, so one that fails leaves them.
         """
@@ -72,27 +72,27 @@ class Run:
         summary = Summary(self._market, settings.currency, simulation.round_count)
         if out:
             chain.record(out / "ledger.jsonl", overwrite=True)
-        stage = Stage(chain, self._members, settings.token_decimals, funder)
+        runner = Runner(chain, self._members, settings.token_decimals, funder)
         if out:
-            stage.ledger.deployment.save(out / "deployment.json", overwrite=True)
+            runner.ledger.deployment.save(out / "deployment.json", overwrite=True)
         if self._first:
-            stage.register(self._first.auction.bus_names)
-        self._play_rounds(stage, summary, relayed, progress)
-        keys = {**stage.keys, "dso": stage.staff["dso"], "provider": stage.staff["provider"]}
-        payouts = {name: stage.payouts_units[key.address] for name, key in keys.items()}
+            runner.register(self._first.auction.bus_names)
+        self._run_rounds(runner, summary, relayed, progress)
+        keys, gains_units = runner.accounts, runner.payouts_units
+        payouts = {name: gains_units[key.address] for name, key in keys.items()}
         accounts = Table(
             {"account": name, "address": keys[name].address, "received": units / 10**settings.token_decimals}
             for name, units in payouts.items()
         )
-        own = {
+        totals = {
             "accounts": accounts,
             "token_decimals": settings.token_decimals,
             "payouts": payouts,
-            "gas": stage.gas,
+            "gas": runner.gas,
         }
-        return stage.ledger, summary.document(simulation.report()) | own
+        return runner.ledger, summary.document(simulation.report()) | totals
 
-    def _play_rounds(self, stage: Stage, summary: Summary, relayed: bool, progress: Progress | None) -> None:
+    def _run_rounds(self, runner: Runner, summary: Summary, relayed: bool, progress: Progress | None) -> None:
         """A round is settled after the next has cleared, where their times require it."""
         simulation = self._simulation
         delivering: list[tuple[int, Plan]] = []
@@ -100,23 +100,23 @@ class Run:
         def settle() -> None:
             while delivering:
                 number, plan = delivering.pop()
-                record = stage.settle(number, partial(self._readings_j, plan))
-                summary.add_tables(_settlement(stage.ledger, record), number)
+                record = runner.settle(number, partial(self._readings_j, plan))
+                summary.add_tables(_settlement(runner.ledger, record), number)
                 self.rounds_settled = number
                 if progress:
                     progress(number, simulation.round_count)
 
         for plan in joined([self._first] if self._first else [], self._plans):
-            if delivering and not stage.overlaps(delivering[0][1].auction.terms, plan.auction.terms):
+            if delivering and not runner.overlaps(delivering[0][1].auction.terms, plan.auction.terms):
                 settle()
-            number = stage.open(
+            number = runner.open(
                 plan.auction, self._settings.currency, _SPARE if simulation.round_count > 1 else 1
             )
-            stage.bid(number, plan.auction, relayed)
-            record = stage.close(number)
-            auction = read_auction(stage.ledger, record)
+            runner.bid(number, plan.auction, relayed)
+            record = runner.close(number)
+            auction = read_auction(runner.ledger, record)
             try:
-                result = stage.post(record, auction, simulation.clear(auction), plan.refusing)
+                result = runner.post(record, auction, simulation.clear(auction), plan.refusing)
             finally:
                 settle()
             simulation.observe(auction, result)
@@ -128,7 +128,7 @@ class Run:
         self, plan: Plan, scheduled_j: Mapping[str, Sequence[int]]
     ) -> Mapping[str, Sequence[int | None]]:
         if self._meters is None:
-            return {name: plan.readings_j.get(name, own) for name, own in scheduled_j.items()}
+            return {name: plan.readings_j.get(name, due_j) for name, due_j in scheduled_j.items()}
         readings = self._meters.readings(plan.auction.terms, list(scheduled_j))
         for notice in readings.notices:
             warn(notice.message)
@@ -145,11 +145,11 @@ def _settlement(ledger: Ledger, record: RoundRecord) -> Json:
         for position, payout in zip(positions, chunk.payouts, strict=True):
             due_units = position.lock_micro * lock_unit(decimals) + position.cash_units
             if payout.tier is not None:
-                own = split_earning(
+                earning = split_earning(
                     name(payout.account), position.earn_nano, position.earning_units, payout.tier, terms.earn
                 )
-                due_units -= own.earning_units - own.kept_units
-                earnings.append(own)
+                due_units -= earning.earning_units - earning.kept_units
+                earnings.append(earning)
             periods = zip(
                 readings_j.get(payout.account, ()), scheduled_j.get(payout.account, ()), strict=True
             )
@@ -166,4 +166,7 @@ def _settlement(ledger: Ledger, record: RoundRecord) -> Json:
                     }
                 )
     split = terms.earn.keep_bps != NO_SPLIT.keep_bps
-    return {"earn_split": [earning_row(own, decimals) for own in earnings if split], "imbalances": imbalances}
+    return {
+        "earn_split": [earning_row(each, decimals) for each in earnings if split],
+        "imbalances": imbalances,
+    }

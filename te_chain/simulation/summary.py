@@ -40,12 +40,12 @@ class Summary:
             fills.append(self._fill(row if isinstance(row, Order) else pairs[0][0], places, auction, result))
         self.tables["fills"].extend(fills)
         self.tables["prices"].extend(self._prices(auction, result))
-        own = {"welfare": welfare_value / VALUE_SCALE, "losses_kwh": to_kwh(sum(result.losses_j))}
+        totals = {"welfare": welfare_value / VALUE_SCALE, "losses_kwh": to_kwh(sum(result.losses_j))}
         others = self.add_tables(result.report)
         if self._several:
             start = iso_time(auction.terms.start_utc_s)
             flat = {key: value for key, value in others.items() if not isinstance(value, list | dict)}
-            self.tables["by_round"].extend([{"round": self._rounds, "start": start, **own, **flat}])
+            self.tables["by_round"].extend([{"round": self._rounds, "start": start, **totals, **flat}])
         else:
             self._figures |= others
         self._welfare_value += welfare_value
@@ -63,15 +63,15 @@ class Summary:
     def document(self, report: Json) -> dict[str, Any]:
         """`report` is the simulation's own, over all rounds."""
         totals = {"welfare": self._welfare_value / VALUE_SCALE, "losses_kwh": to_kwh(self._losses_j)}
-        own = {name: Table(value) if _is_table(value) else value for name, value in report.items()}
-        return {**self._figures, **totals, **self.tables, **own}
+        overall = {name: Table(value) if _is_table(value) else value for name, value in report.items()}
+        return {**self._figures, **totals, **self.tables, **overall}
 
     def _prices(self, auction: Auction, result: Result) -> Iterator[dict[str, Any]]:
         names = [[name] for name in auction.bus_names]
         if auction.network:
             for name in auction.network.joined:
                 names[auction.network.aliases[name]].append(name)
-        for price, name in ((own, name) for own in result.prices for name in names[own.bus]):
+        for price, name in ((each, name) for each in result.prices for name in names[each.bus]):
             yield {
                 "period": self._periods + price.period + 1,
                 "bus": name,

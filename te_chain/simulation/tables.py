@@ -55,7 +55,9 @@ def write_json(document: Mapping[str, Any], file: TextIO) -> None:
 def write_tables(document: Mapping[str, Any], folder: Path, overwrite: bool = False) -> None:
     """A CSV file for each table. None replaces a file unasked, as that could be one of the scenario's own."""
     tables = {
-        folder / f"{name}.csv": own for name, own in document.items() if isinstance(own, Table) and len(own)
+        folder / f"{name}.csv": rows
+        for name, rows in document.items()
+        if isinstance(rows, Table) and len(rows)
     }
     for path in tables:
         if path.exists() and not overwrite:

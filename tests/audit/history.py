@@ -9,9 +9,8 @@ from te_chain.core.units import to_j
 from te_chain.ledger import bidding, settling
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets import market
-from te_chain.simulation.stage import Stage
 from tests.audit.rounds import flexibility, local, play
-from tests.ledger.harness import MEMBERS, TOKEN, buy, closed, sell
+from tests.ledger.harness import MEMBERS, TOKEN, TrustingRunner, buy, closed, sell
 
 DAY_S = 86_400
 
@@ -23,7 +22,7 @@ def eventful(chain=None):
     `d` forfeits a sealed bid's bond. Day 4: flexibility. Day 5: one round is cleared, and one is open.
     """
     chain = chain or Chain.embedded()
-    stage = Stage(chain, [*MEMBERS[:4], MEMBERS[-1]], 6)
+    stage = TrustingRunner(chain, [*MEMBERS[:4], MEMBERS[-1]], 6)
     stage.register(["1"])
     ledger, keys, midnight = stage.ledger, stage.keys, chain.now() // DAY_S * DAY_S
 
@@ -60,7 +59,9 @@ def _cancelled(stage, planned):
     better = replace(own, orders=(buy("c", 10, 9),))
     ledger.send(keys["c"], *bidding.bid_txs(ledger, number, better, *encode_payloads(own)))
     opening = replace(plain.opening, reveal_window_s=60, reveal_bond_micro=5 * TOKEN, sponsor_bond_units=0)
-    ledger.send(stage.staff["operator"], ledger.calendar.tx("open", opening.to_struct(), plain.document))
+    ledger.send(
+        stage.service_keys["operator"], ledger.calendar.tx("open", opening.to_struct(), plain.document)
+    )
     for bid in (own, other, other):
         key = keys[bid.participant]
         ledger.send(key, bidding.commit_tx(ledger, key, number + 1, *encode_payloads(bid)))

@@ -13,10 +13,9 @@ from te_chain.markets import market
 from te_chain.markets.auction import Auction
 from te_chain.scenarios import load_simulation
 from te_chain.scenarios.common import members_for
-from te_chain.simulation.stage import Stage
 from tests.day_ahead import cases as day_ahead
 from tests.double_auction import books
-from tests.ledger.harness import closed
+from tests.ledger.harness import TrustingRunner, closed
 from tests.nodal import auctions as nodal
 from tests.p2p import days
 from tests.real_time import cases as real_time
@@ -25,7 +24,7 @@ REQUESTER = Member("requester", Role.REQUESTER, 0, 0, 0)
 
 
 def stage_for(planned, chain=None, decimals=6):
-    stage = Stage(chain or Chain.embedded(), (*members_for(planned), REQUESTER), decimals)
+    stage = TrustingRunner(chain or Chain.embedded(), (*members_for(planned), REQUESTER), decimals)
     stage.register(planned.bus_names)
     return stage
 

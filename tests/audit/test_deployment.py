@@ -101,7 +101,7 @@ def test_a_live_node_cannot_hide_a_deposit(anvil):
 
 def test_a_name_that_is_not_text_does_not_crash_the_audit(stage):
     tx = stage.ledger.exchange.tx("register", OPERATOR.address, 1, 0, 0, 0, "wxyz", "1")
-    stage.ledger.send(stage.staff["operator"], replace(tx, data=tx.data.replace(b"wxyz", b"\xff" * 4)))
+    stage.ledger.send(stage.service_keys["operator"], replace(tx, data=tx.data.replace(b"wxyz", b"\xff" * 4)))
     assert rules(audit_ledger(stage.ledger)) <= {"events"}
 
 

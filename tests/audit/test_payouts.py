@@ -161,8 +161,11 @@ def test_each_bid_keeps_the_role_that_it_was_placed_under(stage):
     planned = auction_of(buy("retailer", 5, 100, taker=True), sell("a", 2, 1))
     number, (load,) = stage.open(planned), wire.encode_payloads(bid(buy("retailer", 1, 100, taker=True)))
     ledger.send(key, ledger.exchange.tx("bidPart", number, 1, load))
-    ledger.send(stage.staff["operator"], ledger.exchange.tx("register", key.address, 1, 0, 9000, 0, "", "1"))
-    stage.bid(number, auction_of(buy("retailer", 1, 100, taker=True), sell("a", 2, 1)))
+    ledger.send(
+        stage.service_keys["operator"], ledger.exchange.tx("register", key.address, 1, 0, 9000, 0, "", "1")
+    )
+    ledger.send(key, ledger.exchange.tx("bid", number, load))
+    stage.bid(number, auction_of(sell("a", 2, 1)))
     record = stage.close(number)
     stage.post(record, read_auction(ledger, record), result_of(5, 1, 1, 2))
     assert money_findings(stage, stage.settle(number, meters(retailer=0))) == []

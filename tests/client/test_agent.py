@@ -3,7 +3,7 @@ from pathlib import Path
 from te_chain import Key, Orders
 from te_chain.agents import load_agent
 from te_chain.client.automatic import AgentBidder, StandingBidder
-from te_chain.client.scripted import read_script
+from te_chain.client.from_scenario import read_scenario_round
 from tests.client.cast import KEYS, ORACLES, SCENARIO, take_turns
 
 BATTERY = """name: store
@@ -83,6 +83,6 @@ def test_standing_orders_wait_for_funds_and_respect_a_cancellation(shell, market
     market.chain.wait_until(market.chain.now() + 30)
     bidder.catch_up()
     assert bidder.counts == {"bid_failed": 1, "bid": 1}
-    assert market.auction(1).book.bids[0] in read_script(scenario).auction.book.bids
+    assert market.auction(1).book.bids[0] in read_scenario_round(scenario).auction.book.bids
     market.cancel(KEYS["mill"], 1)
     assert "bid" not in shell("mill", "agent --bids bids.csv --once")["events"]

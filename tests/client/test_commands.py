@@ -6,8 +6,8 @@ from eth_account import Account
 from eth_account.messages import encode_typed_data
 
 from te_chain import InputError, Key, Orders
+from te_chain.client.from_scenario import read_scenario_round
 from te_chain.client.funds import parse_units
-from te_chain.client.scripted import read_script
 from te_chain.ledger import wire
 from tests.client.cast import (
     BIDS,
@@ -364,7 +364,7 @@ def test_a_requester_opens_a_flexibility_round_among_members_of_a_network(shell,
 
 @pytest.mark.parametrize("example", ["ieee13-day-ahead", "ieee33-real-time"])
 def test_bids_taken_from_a_scenario_keep_their_details(example):
-    market, script = deployed(), read_script(example)
+    market, script = deployed(), read_scenario_round(example)
     market.deposit(KEYS["dso"], 10**9, mint=True, pledge=True)
     number = market.open(KEYS["operator"], example)
     wanted = next(bid for bid in script.auction.book.bids if bid.details)

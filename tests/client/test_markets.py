@@ -7,8 +7,8 @@ import pytest
 from te_chain import Key, Orders, run_scenario
 from te_chain.agents import load_agent
 from te_chain.client.automatic import AgentBidder, StandingBidder
+from te_chain.client.from_scenario import read_scenario_round, register_applicants
 from te_chain.client.members import Application
-from te_chain.client.scripted import read_script, register_scripted
 from te_chain.core.orders import Role
 from tests.client.cast import KEYS, ORACLES, SCENARIO, deployed, take_turns
 
@@ -25,14 +25,14 @@ def settle(market, services):
 
 @pytest.mark.parametrize("example", ["ieee13-day-ahead", "ieee33-real-time"])
 def test_the_services_pay_what_one_process_pays(example):
-    market, script = deployed(), read_script(example)
+    market, script = deployed(), read_scenario_round(example)
     market.deposit(KEYS["dso"], 10**9, mint=True, pledge=True)
     market.open(KEYS["operator"], example)
     orders = Orders.from_scenario(example)
     keys = {own.name: Key.from_seed(own.name.encode()) for own in script.simulation.members}
     market.chain.fund([key.address for key in keys.values()])
     applications = [Application(name, key.address) for name, key in keys.items()]
-    register_scripted(market._ledger, KEYS["operator"], applications, scenario=example)
+    register_applicants(market._ledger, KEYS["operator"], applications, scenario=example)
     for bid in script.auction.book.bids:
         market.deposit(keys[bid.participant], 10**8, mint=True)
         market.bid(keys[bid.participant], 1, Orders.fixed_load() if bid.role is Role.RETAILER else orders)

@@ -8,8 +8,8 @@ import pytest
 
 from te_chain import Chain, ChainError, InputError, Key, Market, MarketError, Orders, Timetable
 from te_chain.chain import Tx
+from te_chain.client.from_scenario import draft_round, read_scenario_round
 from te_chain.client.oracle.metrics import serve_metrics
-from te_chain.client.scripted import draft_round, read_script
 from te_chain.core.terms import Rule
 from te_chain.ledger import posting
 from te_chain.ledger.ledger import Ledger
@@ -319,7 +319,7 @@ def test_negotiated_trades_are_signed_proposed_verified_and_settled(tmp_path):
     (tmp_path / "profiles.csv").write_text("import_price,export_price,load,solar\n0.30,0.10,0.6,0.5\n")
     scenario = tmp_path / "p2p.yaml"
     scenario.write_text("market: p2p\nnetwork: ieee33\nagents: agents.csv\nprofiles: profiles.csv\n")
-    market, simulation = deployed(), read_script(scenario).simulation
+    market, simulation = deployed(), read_scenario_round(scenario).simulation
     keys = {member.name: Key.generate() for member in simulation.members}
     market.chain.fund([key.address for key in keys.values()])
     market.deposit(KEYS["dso"], 10**6, mint=True, pledge=True)

@@ -76,7 +76,7 @@ def test_clearing_equals_the_serial_one_and_outlives_a_bad_feeder(fleet):
 
 
 def test_audits_equal_the_serial_ones(fleet, anvil):
-    ledger, _ = Run(load_scenario("campus-flexibility")).play(Chain.connect(anvil), Path("run"))
+    ledger, _ = Run(load_scenario("campus-flexibility")).execute(Chain.connect(anvil), Path("run"))
     for name in ("cut", "other"):
         shutil.copytree("run", name)
     Path("cut/ledger.jsonl").write_text("".join(Path("run/ledger.jsonl").read_text().splitlines(True)[:-1]))

@@ -10,9 +10,10 @@ from te_chain.core.orders import Bid, Book, Member, Order, Role, Side
 from te_chain.core.results import Fill, NodalPrice, Result
 from te_chain.core.terms import Rule, Terms
 from te_chain.core.units import to_j, to_nano
+from te_chain.ledger import posting
 from te_chain.ledger.refusals import RefusedError
 from te_chain.markets.auction import Auction
-from te_chain.simulation.stage import Stage
+from te_chain.simulation.runner import Runner
 
 CAPACITY_W = 4 * 10**9
 MEMBERS = (
@@ -36,8 +37,20 @@ TERMS = Terms(
 )
 
 
+class TrustingRunner(Runner):
+    """A runner whose oracles sign without verifying, so that a test can post a wrong result."""
+
+    def _have_accepted(self, record, auction, result, signatures):
+        prepared = posting.prepare(record, auction.book, result, signatures)
+        oracles = [self.service_keys[name] for name in ("oracle 1", "oracle 2")]
+        self._count("clearing", posting.post(self.ledger, oracles[0], record, prepared))
+        for key in oracles:
+            tx = posting.approve_tx(self.ledger, [key], record.number, prepared.result_hash)
+            self._send("clearing", [(key, tx)])
+
+
 def new_stage(decimals=6):
-    stage = Stage(Chain.embedded(), MEMBERS, decimals)
+    stage = TrustingRunner(Chain.embedded(), MEMBERS, decimals)
     stage.register(["1"])
     return stage
 
@@ -90,5 +103,5 @@ def refused(error):
 
 
 def held_units(stage):
-    keys = [*stage.keys.values(), *stage.staff.values()]
+    keys = [*stage.keys.values(), *stage.service_keys.values()]
     return sum(stage.ledger.balances(key.address).total_units for key in keys)

@@ -74,11 +74,11 @@ def test_a_relayed_signature_is_standard_and_works_once_in_one_round(stage):
         {"round": number, "account": key.address, "revision": 0, "payload": signed.payload},
     )
     assert Account.recover_message(message, signature=signed.signature) == key.address
-    ledger.send(stage.staff["operator"], bidding.relay_tx(ledger, number, [signed]))
+    ledger.send(stage.service_keys["operator"], bidding.relay_tx(ledger, number, [signed]))
     assert locked(stage, "a") == 6
     for again in (number, other):
         with refused("BadSignature"):
-            ledger.send(stage.staff["operator"], bidding.relay_tx(ledger, again, [signed]))
+            ledger.send(stage.service_keys["operator"], bidding.relay_tx(ledger, again, [signed]))
 
 
 @pytest.mark.parametrize("relayed", [False, True])
@@ -92,7 +92,9 @@ def test_a_sealed_bid_is_revealed_or_costs_its_bond(stage):
     ledger, planned = stage.ledger, auction_of(buy("a", 10, 8), buy("b", 10, 8))
     first = ledger.round(stage.open(planned))
     opening = replace(first.opening, reveal_window_s=60, reveal_bond_micro=5 * TOKEN, sponsor_bond_units=0)
-    ledger.send(stage.staff["operator"], ledger.calendar.tx("open", opening.to_struct(), first.document))
+    ledger.send(
+        stage.service_keys["operator"], ledger.calendar.tx("open", opening.to_struct(), first.document)
+    )
     number, payloads = (
         ledger.round_count(),
         {own.participant: encode_payloads(own)[0] for own in planned.book.bids},
@@ -106,10 +108,10 @@ def test_a_sealed_bid_is_revealed_or_costs_its_bond(stage):
     ledger.send(stage.keys["a"], bidding.reveal_tx(ledger, stage.keys["a"], number, payloads["a"]))
     assert locked(stage, "a") == 80
     ledger.chain.wait_until(opening.book_closes)
-    before_units = ledger.balances(stage.staff["dso"].address).free_units
+    before_units = ledger.balances(stage.service_keys["dso"].address).free_units
     ledger.send(stage.keys["c"], *settling.finishing_txs(ledger, ledger.round(number), ledger.chain.now()))
     assert ledger.balances(stage.keys["b"].address).total_units == 75 * TOKEN
-    assert ledger.balances(stage.staff["dso"].address).free_units == before_units + 5 * TOKEN
+    assert ledger.balances(stage.service_keys["dso"].address).free_units == before_units + 5 * TOKEN
 
 
 def test_anyone_frees_a_round_with_no_result(stage, monkeypatch):

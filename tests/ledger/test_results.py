@@ -92,7 +92,7 @@ def test_a_result_without_one_of_the_bids_is_refused(stage):
 
 def test_one_oracle_is_no_quorum(stage):
     record, auction = closed(stage, auction_of(*ORDERS))
-    ledger, oracle = stage.ledger, stage.staff["oracle 1"]
+    ledger, oracle = stage.ledger, stage.service_keys["oracle 1"]
     prepared = posting.prepare(record, auction.book, RIGHT)
     posting.post(ledger, oracle, record, prepared)
     ledger.send(oracle, posting.approve_tx(ledger, [oracle, oracle], record.number, prepared.result_hash))
@@ -107,7 +107,7 @@ def test_another_oracle_finishes_a_posting_in_chunks(stage):
     planned = auction_of(*ORDERS, earn=EarnSplit())
     history = (bid(sell("a", 3, 1)), *planned.book.history)
     record, auction = closed(stage, replace(planned, book=Book(history)))
-    ledger, oracles = stage.ledger, [stage.staff["oracle 1"], stage.staff["oracle 3"]]
+    ledger, oracles = stage.ledger, [stage.service_keys["oracle 1"], stage.service_keys["oracle 3"]]
     prepared = posting.prepare(record, auction.book, RIGHT, limits=posting.Limits(positions=1))
     assert len(prepared.chunks) == 3
     ledger.send(oracles[0], prepared.tx(ledger, 0, b""))
@@ -185,7 +185,7 @@ def test_published_prices_must_be_the_ones_paid(stage):
     record, auction = closed(stage, auction_of(*ORDERS))
     evidence, _ = encode_document({"format": 1, "prices": [[to_nano(4)], [0], [0], [0]], "evidence": {}})
     prepared = replace(posting.prepare(record, auction.book, RIGHT), evidence=evidence)
-    posting.post(stage.ledger, stage.staff["oracle 1"], record, prepared)
+    posting.post(stage.ledger, stage.service_keys["oracle 1"], record, prepared)
     record = stage.ledger.round(record.number)
     with pytest.raises(UnreadableError, match="not the ones"):
         read_result(stage.ledger, record, auction.book, record.proposals[prepared.result_hash])

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 from te_chain import Chain
 from te_chain.audit import open_archive
 from te_chain.cli import main
-from te_chain.client.scripted import read_script
+from te_chain.client.from_scenario import read_scenario_round
 from te_chain.core.orders import Bid, Book
-from te_chain.simulation.stage import Stage
+from te_chain.simulation.runner import Runner
 
 DATA = Path(__file__).parents[1] / "data"
 HEADER = "participant,bus,side,quantity_kwh,price\ngrid,1,sell,inf,5\ngrid,1,buy,inf,3\n"
@@ -35,9 +35,9 @@ def own_bids(folder, rows):
 
 
 def test_an_empty_bid_of_one_who_is_no_member_is_left_out():
-    script = read_script("campus-flexibility")
+    script = read_scenario_round("campus-flexibility")
     auction = replace(script.auction, book=Book((Bid("stranger", ()), *script.auction.book.history)))
-    stage = Stage(Chain.embedded(), script.simulation.members, 6)
+    stage = Runner(Chain.embedded(), script.simulation.members, 6)
     stage.register(auction.bus_names)
     stage.bid(stage.open(auction), auction)
     assert len(stage.close(1).standing) == len(auction.book.bids)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,9 +11,9 @@ from typing import Any
 from te_chain.chain import Key, Receipt
 from te_chain.chain.values import to_hex
 from te_chain.client.following import Follower, Schedule
-from te_chain.client.judging import faults_of, misfit
 from te_chain.client.published import read_auction
 from te_chain.client.service import Service, describe
+from te_chain.client.verification import faults_of, rule_mismatch
 from te_chain.core.errors import ChainError, InputError, MarketError
 from te_chain.core.results import Result
 from te_chain.ledger import posting, settling
@@ -31,7 +32,7 @@ EVENTS = (
     *("lost_race", "task_failed", "poll_failed"),
 )
 _RETRY_S = 60
-# Refusals that mean that someone else did it first.
+# Reverts that mean that someone else did it first.
 _RACES = {
     *("SlotNotDue", "ChunkOutOfTurn", "NotClearingTime", "ChunkNotPending", "NotCleared", "WrongPhase"),
     *("BookMismatch", "NoCommitment", "WrongReadings"),
@@ -44,34 +45,42 @@ class _Work:
 
     book_size: int
     auction: Auction
-    own: Posting | None = None
-    sound: dict[bytes, bool] = field(default_factory=dict)  # by result hash
+    posting: Posting | None = None  # this oracle's own result, ready to post
+    verified: Result | None = None  # that result, which need not be verified again if it reads back equal
+    valid: dict[bytes, bool] = field(default_factory=dict)  # by result hash
     unreadable: set[str] = field(default_factory=set)  # oracles that proposed what could not be read
 
 
 class Oracle(Service):
-    """Oracles take turns of `turn_s` seconds at whatever one of them can do for all. Signing never waits."""
+    """The oracle service, as `Market.oracle` returns it. Drive it with `run`, `catch_up` or `step`.
+
+    Where one oracle can do a job for all, they take turns of `turn_s` seconds. Signing never waits.
+    """
 
     def __init__(self, ledger: Ledger, key: Key, turn_s: int = 0) -> None:
         super().__init__()
         if not any(key.address in committee.oracles for committee in ledger.directory().committees):
             raise InputError(f"{key.address} is not an oracle here. The operator can `te-chain appoint` it.")
         self.ledger, self.key, self.follower, self._turn_s = ledger, key, Follower(ledger), turn_s
-        self.gas_used, self.clearing_s, self.polled_utc_s = 0, 0.0, 0.0
+        self.gas_by_event: Counter[str] = Counter()
+        self.clearing_s = self.polled_utc_s = 0.0
         self.gas_money_wei = ledger.chain.balance(key.address)
         self._now = 0
         self._work: dict[int, _Work] = {}
         self._retry_at: dict[object, int] = {}
         self._committees: dict[int, Committee] = {}
 
+    @property
+    def gas_used(self) -> int:
+        """The gas of all the transactions that this object has sent."""
+        return self.gas_by_event.total()
+
     def step(self) -> bool:
-        # The time is read first, so that a book seen as closed has all its bids.
-        self._now = now = self.ledger.chain.now()
-        if self.follower.refresh():
-            self._work, self._committees = {}, {}
-        self.polled_utc_s = time.time()
+        """Does the next thing that is due: opens, clears, verifies, signs or settles. False if nothing is."""
+        self._refresh()
+        now, self.polled_utc_s = self._now, time.time()
         openings = self.follower.openings
-        self._work = {number: own for number, own in self._work.items() if number in openings}
+        self._work = {number: work for number, work in self._work.items() if number in openings}
         self._retry_at = {task: at for task, at in self._retry_at.items() if at > now}
         closed = [number for number, opening in openings.items() if now >= opening.book_closes]
         # Results have deadlines, and payouts do not.
@@ -81,17 +90,43 @@ class Oracle(Service):
         )
         return (
             any(
-                self._try("open", 0, partial(self._open, own), own.id)
-                for own in self.follower.schedules.values()
+                self._try("open", 0, partial(self._open, schedule), schedule.id)
+                for schedule in self.follower.schedules.values()
             )
             or any(self._try("read", number, partial(self._decide, number)) for number in urgent)
             or any(self._try("finish", number, partial(self._finish, number)) for number in closed)
         )
 
     def propose(self, number: int, result: Result, signatures: TradeSignatures | None = None) -> None:
-        """Posts a result that was found elsewhere, such as negotiated trades, if it verifies."""
-        record = self.ledger.round(number)
-        self._post(record, _prepared(record, read_auction(self.ledger, record), result, signatures))
+        """Verifies and posts a result that was found elsewhere, such as negotiated trades.
+
+        Args:
+            number: The round, whose book must have closed.
+            result: The result of the round's book.
+            signatures: For a bilateral result, every party's `Market.sign_trades`, merged.
+
+        Raises:
+            MarketError: The result fails verification, or a trade is not signed.
+            ChainError: The contract rejects the result.
+        """
+        self._refresh()
+        record = self.follower.record(number)
+        work = self._work_on(record)
+        self._post(record, _prepare(record, work, result, signatures))
+
+    def _refresh(self) -> None:
+        # The time is read first, so that a book seen as closed has all its bids.
+        self._now = self.ledger.chain.now()
+        if self.follower.refresh():
+            self._work, self._committees = {}, {}
+
+    def _work_on(self, record: RoundRecord) -> _Work:
+        work = self._work.get(record.number)
+        if work is None or work.book_size != len(record.submissions):
+            work = self._work[record.number] = _Work(
+                len(record.submissions), read_auction(self.ledger, record)
+            )
+        return work
 
     def _open(self, schedule: Schedule) -> bool:
         ledger, slot = self.ledger, schedule.slot(self._now)
@@ -104,7 +139,7 @@ class Oracle(Service):
         return self._sent("opened", ledger.calendar.event_in(receipt, "RoundOpened").args["round"], [receipt])
 
     def _decide(self, number: int) -> bool:
-        """Signs every sound result, so that oracles whose own results differ still meet on one."""
+        """Signs every valid result, so that oracles whose own results differ still meet on one."""
         record = self.follower.record(number)
         opening, committee = record.opening, self._committee(record)
         if record.phase is not Phase.OPEN or self.key.address not in committee.oracles:
@@ -113,48 +148,49 @@ class Oracle(Service):
         head = self.follower.head
         if getattr(self.ledger.chain, "confirmations", 0) and head and head.time < opening.book_closes:
             return False
-        work = self._work.get(number)
-        if work is None or work.book_size != len(record.submissions):
-            work = self._work[number] = _Work(len(record.submissions), read_auction(self.ledger, record))
+        work = self._work_on(record)
 
         checked = sorted((p for p in record.proposals.values() if p.checked), key=lambda p: -len(p.approvals))
-        sound = [p for p in checked if work.sound.get(p.result_hash)]
-        unsigned = [p for p in sound if self.key.address not in p.approvals]
-        waiting = [p for p in checked if p.result_hash not in work.sound]
+        valid = [p for p in checked if work.valid.get(p.result_hash)]
+        unsigned = [p for p in valid if self.key.address not in p.approvals]
+        waiting = [p for p in checked if p.result_hash not in work.valid]
         # An oracle that was wrong once goes last, so that it cannot use up the round with more of the same.
-        wrong = work.unreadable | {p.oracle for p in checked if work.sound.get(p.result_hash) is False}
+        wrong = work.unreadable | {p.oracle for p in checked if work.valid.get(p.result_hash) is False}
 
-        own_hash = work.own.result_hash if work.own else None
+        own_hash = work.posting.result_hash if work.posting else None
 
-        def judge(proposals: Sequence[Proposal]) -> bool:
+        def verify_any(proposals: Sequence[Proposal]) -> bool:
             return any(
-                self._try("verify", number, partial(self._judge, record, work, own), own.result_hash)
-                for own in proposals
+                self._try(
+                    "verify", number, partial(self._verify, record, work, proposal), proposal.result_hash
+                )
+                for proposal in proposals
             )
 
         may_propose = (
-            not sound
+            not valid
             and not opening.terms.rule.traits.bilateral
             and self._is_turn(committee, number, opening.book_closes, opening.result_deadline)
         )
         return (
             any(
-                self._try("sign", number, partial(self._sign, own, number), own.result_hash)
-                for own in unsigned
+                self._try("sign", number, partial(self._sign, proposal, number), proposal.result_hash)
+                for proposal in unsigned
             )
-            or judge([p for p in waiting if p.oracle not in wrong or p.result_hash == own_hash])
+            or verify_any([p for p in waiting if p.oracle not in wrong or p.result_hash == own_hash])
             or (may_propose and self._try("propose", number, partial(self._propose, record, work)))
-            or judge([p for p in waiting if p.oracle in wrong])
+            or verify_any([p for p in waiting if p.oracle in wrong])
         )
 
-    def _judge(self, record: RoundRecord, work: _Work, proposal: Proposal) -> bool:
+    def _verify(self, record: RoundRecord, work: _Work, proposal: Proposal) -> bool:
         try:
-            faults = faults_of(work.auction, read_result(self.ledger, record, work.auction.book, proposal))
+            result = read_result(self.ledger, record, work.auction.book, proposal)
         except UnreadableError:
             # Its evidence may yet be published, so this is tried again.
             work.unreadable.add(proposal.oracle)
             raise
-        work.sound[proposal.result_hash] = not faults
+        faults = () if result == work.verified else faults_of(work.auction, result)
+        work.valid[proposal.result_hash] = not faults
         subject = {
             "round": record.number,
             "result": to_hex(proposal.result_hash),
@@ -174,12 +210,12 @@ class Oracle(Service):
         )
 
     def _propose(self, record: RoundRecord, work: _Work) -> bool:
-        if work.own is None:
+        if work.posting is None:
             # Clearing is a step of its own, since another oracle may post meanwhile.
-            if fault := misfit(work.auction):
+            if fault := rule_mismatch(work.auction):
                 raise MarketError(fault.message)
             started_s = time.monotonic()
-            work.own = _prepared(record, work.auction, market(work.auction.market).clear(work.auction))
+            _prepare(record, work, market(work.auction.market).clear(work.auction))
             seconds = time.monotonic() - started_s
             self.clearing_s += seconds
             self.log(
@@ -189,15 +225,15 @@ class Oracle(Service):
                 seconds=round(seconds, 3),
             )
             return True
-        begun = record.proposals.get(work.own.result_hash)
+        begun = record.proposals.get(work.posting.result_hash)
         if begun and not begun.checked and begun.oracle != self.key.address:
             # Another is posting the same result. It is left alone while it keeps on, until half time.
             opening, last = record.opening, self.ledger.chain.receipt(begun.chunks[-1].tx_hash).block_time
             if self._now < min(last + self._turn_s, (opening.book_closes + opening.result_deadline) // 2):
                 return False
-        if not self._post(record, work.own):
+        if not self._post(record, work.posting):
             return False
-        self._retry_at.pop(("verify", record.number, work.own.result_hash), None)
+        self._retry_at.pop(("verify", record.number, work.posting.result_hash), None)
         return True
 
     def _post(self, record: RoundRecord, prepared: Posting) -> bool:
@@ -259,15 +295,17 @@ class Oracle(Service):
         if not receipts:
             return False
         gas = sum(receipt.gas_used for receipt in receipts)
-        self.gas_used += gas
+        self.gas_by_event[event] += gas
         self.log(event, round=number, **fields, transaction=receipts[-1].tx_hash, gas=gas)
         self.gas_money_wei = self.ledger.chain.balance(self.key.address)
         return True
 
 
-def _prepared(
-    record: RoundRecord, auction: Auction, result: Result, signatures: TradeSignatures | None = None
+def _prepare(
+    record: RoundRecord, work: _Work, result: Result, signatures: TradeSignatures | None = None
 ) -> Posting:
-    if faults := faults_of(auction, result):
+    """Verifies a result, and encodes it as the one that this oracle posts."""
+    if faults := faults_of(work.auction, result):
         raise MarketError(f"the result does not verify, so it is not posted: {faults[0].message}")
-    return posting.prepare(record, auction.book, result, signatures)
+    work.posting, work.verified = posting.prepare(record, work.auction.book, result, signatures), result
+    return work.posting

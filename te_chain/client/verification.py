@@ -5,7 +5,8 @@ from te_chain.markets import market, runs_under
 from te_chain.markets.auction import Auction
 
 
-def misfit(auction: Auction) -> Fault | None:
+def rule_mismatch(auction: Auction) -> Fault | None:
+    """Returns a fault if the round's market cannot run under its contract rule."""
     name, rule = auction.market, auction.terms.rule
     if runs_under(name, rule):
         return None
@@ -13,6 +14,7 @@ def misfit(auction: Auction) -> Fault | None:
 
 
 def verdict_on(auction: Auction, result: Result) -> Verdict:
+    """Runs the market's own verification. One that crashes counts as a fault."""
     verify = market(auction.market).verify
     try:
         return verify(auction, result)
@@ -24,5 +26,6 @@ def verdict_on(auction: Auction, result: Result) -> Verdict:
 
 
 def faults_of(auction: Auction, result: Result) -> tuple[Fault, ...]:
-    fault = misfit(auction)
+    """Returns all that is wrong with a result. A valid one has no faults."""
+    fault = rule_mismatch(auction)
     return (fault,) if fault else verdict_on(auction, result).faults

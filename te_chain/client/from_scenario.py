@@ -19,49 +19,50 @@ from te_chain.inputs.scenario import load_scenario
 from te_chain.inputs.settings import Settings
 from te_chain.ledger.directory import Registration
 from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.refusals import utc_text
 from te_chain.markets.auction import Auction
 from te_chain.scenarios import load_settings, load_simulation
 from te_chain.scenarios.simulation import Simulation
 
 
 @dataclass(frozen=True)
-class Script:
+class ScenarioRound:
+    """One round of a scenario, with the scenario's settings and participants."""
+
     settings: Settings
     simulation: Simulation
     auction: Auction  # one round, with the scenario's bids in its book
 
 
-def read_script(source: str | Path, scenario_round: int = 1) -> Script:
-    """The rounds before the wanted one are played off-chain, since its bids may depend on them."""
+def read_scenario_round(source: str | Path, number: int = 1) -> ScenarioRound:
+    """Builds one of a scenario's rounds, without clearing those before it."""
     scenario = load_scenario(source)
     simulation = load_simulation(scenario)
-    if 1 <= scenario_round <= simulation.round_count:
-        for number, plan in enumerate(simulation.plans(), start=1):
-            if number == scenario_round:
-                return Script(load_settings(scenario), simulation, plan.auction)
-            simulation.observe(plan.auction, simulation.clear(plan.auction))
-    raise InputError(f"{source} has {simulation.round_count} rounds, so there is no round {scenario_round}")
+    if not 1 <= number <= simulation.round_count:
+        raise InputError(f"{source} has {simulation.round_count} rounds, so there is no round {number}")
+    return ScenarioRound(load_settings(scenario), simulation, simulation.auction(number - 1))
 
 
-def register_scripted(
+def register_applicants(
     ledger: Ledger,
     key: Key,
     applications: Sequence[members.Application],
     network: str | Path | None = None,
     scenario: str | Path | None = None,
 ) -> list[Receipt]:
-    """With neither a network nor a scenario, buses are those of the network that was last published."""
+    """Registers applicants at buses of the named network or scenario, or else of the last published one."""
     if network and scenario:
         raise InputError("name a network or a scenario, not both")
     published = members.latest_network(ledger)
-    named, cast = read_network(locate_network(str(network))) if network else None, []
+    named, defaults = read_network(locate_network(str(network))) if network else None, []
     if scenario:
-        script = read_script(scenario)
-        named = script.auction.network
-        cast = [
-            Registration(own, named.buses[own.bus].name if named else "") for own in script.simulation.members
+        planned = read_scenario_round(scenario)
+        named = planned.auction.network
+        defaults = [
+            Registration(member, named.buses[member.bus].name if named else "")
+            for member in planned.simulation.members
         ]
-    receipts = members.register(ledger, key, applications, named or published, cast)
+    receipts = members.register(ledger, key, applications, named or published, defaults)
     if published and (moved := members.misplaced(ledger, [bus.name for bus in published.buses])):
         warn(
             f"the network that was last published does not have the bus, in the same place, of {some(moved)}"
@@ -78,8 +79,9 @@ def draft_round(
     scenario_round: int = 1,
     network: str | Path | None = None,
 ) -> Draft:
-    script = read_script(scenario, scenario_round)
-    auction = script.auction
+    """Prepares a round on a scenario's market, network and terms, and checks it against the ledger."""
+    planned = read_scenario_round(scenario, scenario_round)
+    auction = planned.auction
     if network and auction.network:
         raise InputError(f"{scenario} names its own network")
     if network:
@@ -100,11 +102,17 @@ def draft_round(
     if reveal_bond_micro and not timetable.reveal_s:
         raise InputError("a bond for revealing needs a round that takes sealed bids")
     opening = opening_for(auction, timetable, ledger.chain.now(), bond_units, reveal_bond_micro)
+    if opening.gate_closes > opening.terms.start_utc_s:
+        warn(
+            f"the gate closes at {utc_text(opening.gate_closes)}, after delivery starts at "
+            f"{utc_text(opening.terms.start_utc_s)}, so people can bid for energy that has flowed already. "
+            "Are the start and the gate swapped?"
+        )
     if not timetable.overlap:
         check_overlap(ledger, opening.terms)
-    if script.settings.shortfall_price is None:
+    if planned.settings.shortfall_price is None:
         _warn_of_cheap_shortfall(opening.terms)
-    return Draft(auction, opening, script.settings.currency)
+    return Draft(auction, opening, planned.settings.currency)
 
 
 def _warn_of_cheap_shortfall(terms: Terms) -> None:
