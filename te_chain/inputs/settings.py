@@ -6,8 +6,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -53,6 +56,46 @@ class SeriesFile(Section):
 
 class PriceFile(SeriesFile):
     """A series of prices in a file."""
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, int | float | str) else value
+
+
+def _price_form(value: Any) -> str:
+    return "a file" if isinstance(value, dict | PriceFile) else "prices"
+
+
+TariffPrices = Annotated[
+    Annotated[
+        tuple[Price, ...],
+        Field(min_length=1, max_length=1440),
+        BeforeValidator(_listed, json_schema_input_type=Price | tuple[Price, ...]),
+        Tag("prices"),
+    ]
+    | Annotated[PriceFile, Tag("a file")],
+    Discriminator(_price_form),
+]
+
+
+class Tariffs(Section):
+    """What a connection pays and earns for energy that it has not traded. It is settled by local day."""
+
+    import_price: TariffPrices = Field(
+        description="Paid for a kWh drawn: one price, a list over the local day, or a file."
+    )
+    export_price: TariffPrices = Field(description="Earned for a kWh fed in, given in the same way.")
+    interval_minutes: int | None = Field(
+        None, ge=5, le=60, description="The metering interval. By default the period, and at most an hour."
+    )
+    highest_price: Price | None = Field(
+        None, description="Members consent to daily prices up to this. By default, the highest given here."
+    )
+    lowest_price: Price | None = Field(
+        None, description="Members consent to daily prices down to this. By default, the lowest given here."
+    )
+    final_days: int = Field(35, ge=1, le=450, description="How many days later a reading can be corrected.")
+    cover: float = Field(0, ge=0, le=1e9, description="The tokens that a member must keep in the escrow.")
 
 
 class EarnSettings(Section):
@@ -130,6 +173,9 @@ class Settings(Section):
         gt=0,
         le=1e7,
         description="What a quantity of inf means. By default, more than could ever trade.",
+    )
+    tariffs: Tariffs | None = Field(
+        None, description="Puts every connection under daily settlement at these prices."
     )
     seed: int = Field(0, ge=0, description="Makes anything random repeat.")
 

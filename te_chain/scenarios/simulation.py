@@ -1,18 +1,20 @@
-"""A scenario as a cast of participants and the rounds that they play."""
+"""A scenario as its participants, its rounds and its tariff."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from te_chain.core.orders import Json, Member, Order
 from te_chain.core.results import Result
 from te_chain.markets import market
 from te_chain.markets.auction import Auction
+from te_chain.scenarios.tariffs import TariffDay, TariffPlan
 
 
 @dataclass(frozen=True)
 class Plan:
-    """One round to play. Each bid in the book's history becomes a transaction, in that order."""
+    """One round to run. Each bid in the book's history becomes a transaction, in that order."""
 
     auction: Auction
     # For each bid row of the user's file, in file order, its place in `auction.book.orders`: several if it
@@ -25,13 +27,29 @@ class Plan:
 
 
 class Simulation(ABC):
-    """Plays the participants' side of a scenario, the same with a chain as without."""
+    """Simulates the participants' side of a scenario, the same with a chain as without."""
 
     members: tuple[Member, ...]
+    # With a tariff, every player among the members is settled by day, whether or not it bids.
+    tariff: TariffPlan | None = None
 
     @abstractmethod
     def plans(self) -> Iterator[Plan]:
-        """The rounds in order. Each is cleared and observed before the next is asked for."""
+        """Yields the rounds in the order of their gates. Each is observed before the next is asked for.
+
+        Under a tariff, several rounds may deliver in the same hours, and there may be no round at all.
+        """
+
+    def auction(self, index: int) -> Auction:
+        """Returns one round, counted from zero, without clearing those before it."""
+        return next(islice(self.plans(), index, None)).auction
+
+    def readings_j(self, day: TariffDay) -> Mapping[str, Sequence[int | None]]:
+        """Returns players' net export in each interval of a day, once all its rounds have been observed.
+
+        A player that is left out delivers exactly its position.
+        """
+        return {}
 
     def clear(self, auction: Auction) -> Result:
         """The result of the current round. A market whose participants negotiate overrides this."""
@@ -39,6 +57,9 @@ class Simulation(ABC):
 
     def observe(self, auction: Auction, result: Result) -> None:  # noqa: B027 - most scenarios keep no state
         """Lets participants learn from a round."""
+
+    def cancelled(self, auction: Auction) -> None:  # noqa: B027 - likewise
+        """Takes the place of `observe` for a round with no result. Under a tariff the run goes on."""
 
     def report(self) -> Json:
         """Figures over all rounds. They join the command's JSON, and a list of rows becomes a table."""

@@ -1,0 +1,122 @@
+"""A scenario's `tariffs`, as the import and export prices of each interval of each local day."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from math import gcd
+
+from te_chain.core.units import to_nano, to_price
+from te_chain.inputs.scenario import Scenario
+from te_chain.inputs.settings import PriceFile, Settings, Tariffs
+from te_chain.inputs.times import show_time
+
+_HOUR_S, _DAY_MINUTES = 3600, 1440
+
+
+@dataclass(frozen=True)
+class TariffDay:
+    """One local day's prices, for each metering interval."""
+
+    start_utc_s: int
+    interval_s: int
+    import_nano: tuple[int, ...]
+    export_nano: tuple[int, ...]
+
+    @property
+    def intervals(self) -> int:
+        return len(self.import_nano)
+
+    @property
+    def end_utc_s(self) -> int:
+        return self.start_utc_s + self.intervals * self.interval_s
+
+
+@dataclass(frozen=True)
+class TariffPlan:
+    """A scenario's tariff, with the prices of consecutive days."""
+
+    settings: Tariffs
+    timezone: str
+    interval_s: int
+    days: tuple[TariffDay, ...]
+
+    @property
+    def highest_import_nano(self) -> int:
+        return max(max(day.import_nano) for day in self.days)
+
+    @property
+    def lowest_export_nano(self) -> int:
+        return min(min(day.export_nano) for day in self.days)
+
+    def prices_nano(self, start_utc_s: int, end_utc_s: int) -> tuple[int, int]:
+        """Returns the mean import and export price over the intervals that a span touches."""
+        pairs = [
+            (day.import_nano[index], day.export_nano[index])
+            for day in self.days
+            if day.start_utc_s < end_utc_s and start_utc_s < day.end_utc_s
+            for index in range(day.intervals)
+            if start_utc_s - self.interval_s < day.start_utc_s + index * self.interval_s < end_utc_s
+        ]
+        import_nano, export_nano = (round(sum(column) / len(pairs)) for column in zip(*pairs, strict=True))
+        return import_nano, export_nano
+
+
+def local_days(zone: tzinfo, start_utc_s: int, end_utc_s: int) -> Iterator[tuple[int, int]]:
+    """Yields the start and end of each local day that a span touches."""
+
+    def midnight(day: date) -> int:
+        return int(datetime.combine(day, time(), zone).timestamp())
+
+    day = datetime.fromtimestamp(start_utc_s, zone).date()
+    while midnight(day) < end_utc_s:
+        yield midnight(day), midnight(day + timedelta(days=1))
+        day += timedelta(days=1)
+
+
+def tariff_plan(scenario: Scenario, settings: Settings, start_utc_s: int, end_utc_s: int) -> TariffPlan:
+    """Reads the prices of every local day that a span touches."""
+    if (tariffs := settings.tariffs) is None:
+        raise scenario.error("tariffs", "is missing; give the import_price and the export_price")
+    interval_s = (
+        60 * tariffs.interval_minutes if tariffs.interval_minutes else gcd(settings.period_s, _HOUR_S)
+    )
+    interval_s = interval_s if interval_s >= 300 else 900
+    spans = list(local_days(settings.zone, start_utc_s, end_utc_s))
+    if _HOUR_S % interval_s or any((end - start) % interval_s for start, end in spans):
+        raise scenario.error("tariffs", "needs an interval_minutes that divides an hour, and every local day")
+    starts = range(spans[0][0], spans[-1][1], interval_s)
+    imports, exports = (
+        _prices_nano(scenario, settings, source, starts)
+        for source in (tariffs.import_price, tariffs.export_price)
+    )
+    lowest, highest = tariffs.lowest_price, tariffs.highest_price
+    for start, import_nano, export_nano in zip(starts, imports, exports, strict=True):
+        if export_nano > import_nano:
+            problem = f"pay more than they ask, {to_price(export_nano):g} against {to_price(import_nano):g},"
+        elif highest is not None and import_nano > to_nano(highest):
+            problem = f"ask {to_price(import_nano):g}, above their highest_price,"
+        elif lowest is not None and export_nano < to_nano(lowest):
+            problem = f"pay {to_price(export_nano):g}, below their lowest_price,"
+        else:
+            continue
+        raise scenario.error("tariffs", f"{problem} at {show_time(start, settings.zone)}")
+    days = []
+    for start, end in spans:
+        day = slice((start - starts[0]) // interval_s, (end - starts[0]) // interval_s)
+        days.append(TariffDay(start, interval_s, tuple(imports[day]), tuple(exports[day])))
+    return TariffPlan(tariffs, settings.timezone, interval_s, tuple(days))
+
+
+def _prices_nano(
+    scenario: Scenario, settings: Settings, source: Sequence[float] | PriceFile, starts: range
+) -> list[int]:
+    if isinstance(source, PriceFile):
+        start = datetime.fromtimestamp(starts[0], UTC).isoformat()
+        by_interval = settings.model_copy(update={"start": start, "period_minutes": starts.step // 60})
+        return list(scenario.prices(by_interval, source, len(starts)))
+    by_minute = [source[minute * len(source) // _DAY_MINUTES] for minute in range(_DAY_MINUTES)]
+    minutes, zone = starts.step // 60, settings.zone
+    firsts = (
+        60 * moment.hour + moment.minute for moment in (datetime.fromtimestamp(s, zone) for s in starts)
+    )
+    return [to_nano(sum(by_minute[first : first + minutes]) / minutes) for first in firsts]
