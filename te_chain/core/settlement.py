@@ -1,0 +1,288 @@
+"""The contracts' settlement arithmetic, for use with no chain. The auditor has its own.
+
+`positions` says what each bid of a round comes to. `bill` settles one connection's positions in a settlement
+period against its meter.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from te_chain.core.money import collateral_units, split_earning, tiers, to_units_down, to_units_up
+from te_chain.core.orders import Book, Order, Role, Side
+from te_chain.core.results import Fill, Result
+from te_chain.core.tariff import NO_FEES, Fees, Prices, Span
+from te_chain.core.terms import Terms
+from te_chain.core.units import J_PER_KWH
+
+
+class Reading(NamedTuple):
+    """A meter's net export in one interval. A missing reading is None."""
+
+    net_export_j: int
+    estimated: bool = False
+
+
+class Delivery(NamedTuple):
+    """All that a bid sold, or all that it bought, in one period of its round."""
+
+    period: int
+    sells: bool
+    quantity_j: int
+    worst_price_nano: int  # the highest that it sold at or the lowest that it bought at, uplift included
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """What one bid comes to once its round has cleared. Amounts are token units."""
+
+    round_number: int
+    terms: Terms
+    deliveries: tuple[Delivery, ...]  # none if the account is not metered
+    cash_units: int  # receipts less payments, with any uplift
+    withheld_units: int = 0  # what the earn split takes
+    provider_units: int = 0  # the provider's part of that
+    collateral_units: int = 0
+    baseline_j: int = 0
+
+    @property
+    def gain_units(self) -> int:
+        return self.cash_units - self.withheld_units
+
+
+@dataclass(frozen=True, slots=True)
+class Bill:
+    """One connection's settlement for one period, besides its trades. A charge is negative."""
+
+    imbalance_units: int = 0
+    standing_charge_units: int = 0
+    network_fee_units: int = 0
+    tax_units: int = 0
+    non_delivery_units: tuple[int, ...] = ()  # for each flexibility round, in the order of their numbers
+
+    @property
+    def lines(self) -> tuple[int, ...]:
+        """The amounts in the contracts' order."""
+        fees = (self.standing_charge_units, self.network_fee_units, self.tax_units)
+        return (self.imbalance_units, *fees, *self.non_delivery_units)
+
+    @property
+    def total_units(self) -> int:
+        return sum(self.lines)
+
+
+@dataclass(slots=True)
+class Interval:
+    """One connection's trades in one metering interval, over all energy rounds."""
+
+    sold_j: int = 0
+    bought_j: int = 0
+    highest_sale_nano: int = 0
+    lowest_purchase_nano: int = 0
+    signed_up: bool = False  # whether the connection bid in a round that delivers then
+
+    @property
+    def position_j(self) -> int:
+        return self.sold_j - self.bought_j
+
+
+def positions(
+    round_number: int, terms: Terms, book: Book, result: Result, decimals: int
+) -> dict[str, Position]:
+    """Returns each standing bid's position, by participant.
+
+    The round's sponsor gains the negative of all `gain_units` and `provider_units`. The contracts round each
+    part of a retailer's bid apart, so a bid of several parts may differ from this by a unit for each.
+    """
+    fills_of = _fills_by_order(book, result)
+    sums, first = [], 0
+    for bid in book.bids:
+        orders = enumerate(bid.orders, first)
+        sums.append(_BidSums([(order, fill) for place, order in orders for fill in fills_of[place]]))
+        first += len(bid.orders)
+    in_split = [
+        index
+        for index, bid in enumerate(book.bids)
+        if not terms.rule.is_flexibility and not all(order.taker for order in bid.orders)
+    ]
+    tier_of = dict(zip(in_split, tiers([sums[i].earn_nano for i in in_split], terms.earn), strict=True))
+    found = {}
+    for index, (bid, bid_sums) in enumerate(zip(book.bids, sums, strict=True)):
+        earning_units = to_units_down(bid_sums.surplus_value, decimals) if index in tier_of else 0
+        earning = split_earning(bid.participant, 0, earning_units, tier_of.get(index, 0), terms.earn)
+        found[bid.participant] = Position(
+            round_number,
+            terms,
+            bid_sums.deliveries() if bid.role is Role.PLAYER else (),
+            to_units_down(bid_sums.cash_value, decimals),
+            earning_units - earning.kept_units,
+            earning.provider_units,
+            collateral_units(bid, terms, decimals),
+            result.baselines_j.get(bid.participant, 0),
+        )
+    return found
+
+
+def traded_intervals(span: Span, held: Sequence[Position]) -> list[Interval]:
+    """Adds up a connection's energy positions. A long period spreads evenly, and short ones add up."""
+    intervals = [Interval() for _ in range(span.intervals)]
+    for position in (position for position in held if not position.terms.rule.is_flexibility):
+        terms = position.terms
+        for index in _touched(span, terms.start_utc_s, terms.end_utc_s):
+            intervals[index].signed_up = True
+        for period, sells, quantity_j, price_nano in position.deliveries:
+            start_utc_s = terms.start_utc_s + period * terms.period_s
+            for index, share_j in _spread(span, start_utc_s, terms.period_s, quantity_j):
+                interval = intervals[index]
+                if share_j and sells:
+                    if not interval.sold_j or price_nano > interval.highest_sale_nano:
+                        interval.highest_sale_nano = price_nano
+                    interval.sold_j += share_j
+                elif share_j:
+                    if not interval.bought_j or price_nano < interval.lowest_purchase_nano:
+                        interval.lowest_purchase_nano = price_nano
+                    interval.bought_j += share_j
+    return intervals
+
+
+def billable_j(reading_j: int, position_j: int, import_w: int, export_w: int, interval_s: int) -> int:
+    """Holds a reading to the capacity that its owner accepted, or to its position if that is larger."""
+    return max(
+        min(reading_j, max(position_j, export_w * interval_s)), min(position_j, -import_w * interval_s)
+    )
+
+
+def bill(
+    span: Span,
+    prices: Prices,
+    held: Sequence[Position],
+    readings: Sequence[Reading | None],
+    *,
+    import_w: int,
+    export_w: int,
+    member: bool,
+    fees: Fees = NO_FEES,
+    decimals: int,
+) -> Bill:
+    """Settles a connection's positions against its meter. A missing reading counts as on schedule.
+
+    A `member` of the tariff is billed for every interval, and any other account for those that it bid for.
+    """
+    intervals = traded_intervals(span, held)
+    value = imported_j = 0
+    rows = zip(intervals, readings, prices.import_nano, prices.export_nano, strict=True)
+    for interval, reading, import_nano, export_nano in rows:
+        if reading is None or not (member or interval.signed_up):
+            continue
+        position_j = interval.position_j
+        metered_j = billable_j(reading.net_export_j, position_j, import_w, export_w, span.interval_s)
+        imported_j += max(0, -metered_j)
+        gap_j = metered_j - position_j
+        if gap_j < 0:
+            value += gap_j * import_nano
+            value -= min(-gap_j, interval.sold_j) * max(0, interval.highest_sale_nano - import_nano)
+        else:
+            value += gap_j * export_nano
+            value -= min(gap_j, interval.bought_j) * max(0, export_nano - interval.lowest_purchase_nano)
+    return Bill(
+        to_units_down(value, decimals),
+        -to_units_up(fees.standing_charge_nano * J_PER_KWH * member, decimals),
+        -to_units_up(fees.network_fee_nano * imported_j, decimals),
+        -to_units_up(fees.tax_nano * imported_j, decimals),
+        tuple(_non_delivery_units(span, intervals, held, readings, decimals)),
+    )
+
+
+def _non_delivery_units(
+    span: Span,
+    intervals: Sequence[Interval],
+    held: Sequence[Position],
+    readings: Sequence[Reading | None],
+    decimals: int,
+) -> Iterator[int]:
+    """Yields each flexibility round's charge: the pay for what was not delivered, and its penalty."""
+    counted_j = [0] * span.intervals  # reductions that an earlier request has paid for
+    requests = (position for position in held if position.terms.rule.is_flexibility)
+    for position in sorted(requests, key=lambda position: position.round_number):
+        terms, committed_j = position.terms, sum(delivery.quantity_j for delivery in position.deliveries)
+        promises_j = dict(_spread(span, terms.start_utc_s, terms.period_s, committed_j))
+        reductions_j = {}
+        for index, baseline_j in _spread(span, terms.start_utc_s, terms.period_s, position.baseline_j):
+            reading, position_j = readings[index], intervals[index].position_j
+            reference_j = max(baseline_j, position_j) if position_j > 0 else baseline_j
+            reductions_j[index] = (
+                reading.net_export_j - reference_j - counted_j[index] if reading else promises_j[index]
+            )
+        left_j = delivered_j = max(0, min(committed_j, sum(reductions_j.values())))
+        for index, reduction_j in reductions_j.items():
+            taken_j = max(0, min(left_j, reduction_j))
+            counted_j[index] += taken_j
+            left_j -= taken_j
+        earned_units = position.cash_units * delivered_j // committed_j if committed_j else 0
+        penalty_units = to_units_up((committed_j - delivered_j) * terms.shortfall_price_nano, decimals)
+        charge_units = position.cash_units - earned_units + penalty_units
+        yield -min(charge_units, position.collateral_units + position.cash_units)
+
+
+def _touched(span: Span, from_utc_s: int, until_utc_s: int) -> range:
+    first, last = ((moment - span.start_utc_s) // span.interval_s for moment in (from_utc_s, until_utc_s - 1))
+    return range(first, last + 1)
+
+
+def _spread(span: Span, start_utc_s: int, length_s: int, total_j: int) -> Iterator[tuple[int, int]]:
+    """Yields each interval's share of an even flow. Running totals round towards zero, so none is lost."""
+    given_j, sign = 0, 1 if total_j >= 0 else -1
+    for index in _touched(span, start_utc_s, start_utc_s + length_s):
+        elapsed_s = min(span.start_utc_s + (index + 1) * span.interval_s - start_utc_s, length_s)
+        share_j = sign * (abs(total_j) * elapsed_s // length_s) - given_j
+        given_j += share_j
+        yield index, share_j
+
+
+def _fills_by_order(book: Book, result: Result) -> list[list[Fill]]:
+    """Returns each order's fill, or each of its bilateral trades at the price that its owner sees."""
+    if not result.trades:
+        return [[fill] if fill.quantity_j else [] for fill in result.fills]
+    fills: list[list[Fill]] = [[] for _ in book.orders]
+    for trade in (trade for trade in result.trades if trade.quantity_j):
+        fills[trade.sell_order].append(Fill(trade.quantity_j, trade.price_nano))
+        fills[trade.buy_order].append(Fill(trade.quantity_j, trade.price_nano + trade.charge_nano))
+    return fills
+
+
+class _BidSums:
+    """The exact values of one bid's fills."""
+
+    def __init__(self, fills: Sequence[tuple[Order, Fill]]) -> None:
+        self._fills = fills
+        cash = surplus = storage_surplus = self._split_j = 0
+        for order, fill in fills:
+            export_j = order.side.sign * fill.quantity_j
+            gain = export_j * (fill.price_nano - order.price_nano)
+            cash += export_j * fill.price_nano
+            storage_surplus += gain * order.storage
+            if not order.taker:
+                surplus += gain
+                self._split_j += fill.quantity_j
+        self._uplift_value = max(0, -storage_surplus)
+        self.cash_value, self.surplus_value = cash + self._uplift_value, surplus + self._uplift_value
+        self.earn_nano = self.surplus_value // self._split_j if self._split_j else 0
+
+    def deliveries(self) -> tuple[Delivery, ...]:
+        # The uplift is spread over the prices, so that it is taken back with whatever is not delivered.
+        premium_nano = -(-self._uplift_value // self._split_j) if self._uplift_value else 0
+        cells: dict[tuple[int, bool], list[Fill]] = {}
+        for order, fill in self._fills:
+            if not order.reactive:
+                cells.setdefault((order.period, order.side is Side.SELL), []).append(fill)
+        return tuple(
+            Delivery(
+                period,
+                sells,
+                sum(fill.quantity_j for fill in fills),
+                max(fill.price_nano for fill in fills) + premium_nano
+                if sells
+                else min(fill.price_nano for fill in fills) - premium_nano,
+            )
+            for (period, sells), fills in sorted(cells.items())
+        )
