@@ -35,7 +35,7 @@ class _BiddingService(Service):
         self._retry_at: dict[int, int] = {}
 
     def _try(self, number: int, now: int, choose: Callable[[Bidder], Bid | None]) -> bool:
-        """A bid that is refused, say for want of funds, is tried again later."""
+        """Sends the chosen bid. One that reverts, say for lack of funds, is tried again later."""
         if now < self._retry_at.get(number, 0):
             return False
         try:
@@ -138,7 +138,7 @@ class AgentBidder(_BiddingService):
         return fits and opening.gate_closes > self._joined and terms.start_utc_s >= self._free_from
 
     def _choose(self, record: RoundRecord, now: int) -> Bid | None:
-        """One quote in each turn. In the last call it answers every change of the book."""
+        """Asks the agent for one quote in each turn, and in the last call after every change of the book."""
         opened, gate = self.ledger.chain.block_time(record.opened_block), record.opening.gate_closes
         last_call = gate - min(_LAST_CALL_S, (gate - opened) // 4)
         turn = min(self._turns, self._turns * (now - opened) // max(1, last_call - opened))

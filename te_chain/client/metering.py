@@ -43,6 +43,7 @@ def awaits_readings(record: RoundRecord, now: int) -> bool:
 
 
 def check_metering(ledger: Ledger, key: Key, record: RoundRecord) -> None:
+    """Raises the revert that posting this round's readings would meet."""
     opening = record.opening
     values = {
         "account": ledger.directory().name(key.address),
@@ -100,7 +101,7 @@ def read_readings(
 
 
 def check_readings(ledger: Ledger, record: RoundRecord, readings_j: Readings) -> None:
-    """A payout is final and a debt cannot be forgiven, so a reading in the wrong unit must stop here."""
+    """Refuses readings that do not fit the round, or are so large that their unit must be wrong."""
     terms, directory = record.opening.terms, ledger.directory()
     scheduled_j = {directory.name(own): due for own, due in settling.scheduled_readings_j(record).items()}
     if strangers := readings_j.keys() - scheduled_j.keys():

@@ -19,15 +19,28 @@ _MAX_S = 90 * 86_400
 
 @dataclass(frozen=True, kw_only=True)
 class Timetable:
-    """A round's times. By default, delivery is the first that leaves room for all that comes before it."""
+    """A round's times. By default, delivery is the first that leaves room for all that comes before it.
+
+    Attributes:
+        start_utc_s: When delivery starts, in seconds since 1970.
+        gate_utc_s: When bidding ends. By default, as late as leaves time to reveal and clear.
+        bidding_s: The least time to bid, if neither of those is given.
+        reveal_s: The time to reveal sealed bids. With none, sealed bids are not taken.
+        clearing_s: The time for the oracles to agree on a result.
+        metering_s: The time for readings, after delivery ends.
+        overlap: Whether the delivery may overlap another round's.
+
+    Raises:
+        InputError: A time to bid, clear or meter is not from one second to 90 days.
+    """
 
     start_utc_s: int | None = None
-    gate_utc_s: int | None = None  # by default, as late as leaves time to reveal and clear
-    bidding_s: int = 900  # the least time to bid, if neither of those is given
-    reveal_s: int = 0  # with none, sealed bids are not taken
+    gate_utc_s: int | None = None
+    bidding_s: int = 900
+    reveal_s: int = 0
     clearing_s: int = 900
     metering_s: int = 86_400
-    overlap: bool = False  # whether its delivery may overlap another round's
+    overlap: bool = False
 
     def __post_init__(self) -> None:
         windows_s = (self.bidding_s, self.clearing_s, self.metering_s)
@@ -38,6 +51,7 @@ class Timetable:
 def opening_for(
     auction: Auction, timetable: Timetable, now: int, bond_units: int, reveal_bond_micro: int = 0
 ) -> Opening:
+    """Returns all that is fixed when the round opens. Raises InputError for times that cannot be kept."""
     lead_s = timetable.reveal_s + timetable.clearing_s
     start = timetable.start_utc_s
     if start is None:
@@ -68,7 +82,7 @@ def opening_for(
 
 
 def check_overlap(ledger: Ledger, terms: Terms) -> None:
-    """Each round is settled on the whole meter reading, so two for one time would count it twice."""
+    """Refuses a delivery that overlaps another round's, where one reading would be settled twice."""
     now = ledger.chain.now()
     for number, other in reversed(follow(ledger).openings.items()):
         theirs = other.terms
@@ -101,12 +115,12 @@ class Draft:
     currency: str | None
 
     def open(self, ledger: Ledger, key: Key) -> tuple[int, list[Receipt]]:
-        """Gives the round's number."""
+        """Opens the round. Returns its number, and the receipts."""
         receipts = self._publish(ledger, key, "open")
         return ledger.calendar.event_in(receipts[-1], "RoundOpened").args["round"], receipts
 
     def schedule(self, ledger: Ledger, key: Key, every_s: int) -> tuple[bytes, list[Receipt]]:
-        """Gives the schedule's id."""
+        """Publishes the round as a schedule. Returns the schedule's id, and the receipts."""
         terms = self.opening.terms
         if terms.rule.is_flexibility:
             raise InputError("a flexibility round is opened by its requester each time, and has no schedule")
@@ -121,7 +135,7 @@ class Draft:
         return schedule, receipts
 
     def _publish(self, ledger: Ledger, key: Key, function: str, *args: int) -> list[Receipt]:
-        """The network goes first, so that no round is ever open without it."""
+        """Publishes the network first, so that no round is ever open without it."""
         document, pieces = round_document(self.auction, self.currency)
         tx = ledger.calendar.tx(function, self.opening.to_struct(), *args, document)
         return [*ledger.publish(key, pieces), ledger.send(key, tx)]

@@ -25,7 +25,11 @@ _Source = Callable[[Member, Auction, str], Bid]
 
 @dataclass(frozen=True)
 class Orders:
-    """A participant's orders, not yet tied to an account or a round. Join several with `+`."""
+    """A participant's orders, not yet tied to an account or a round.
+
+    Make them with the class methods, and join several with `+`. They are checked against the round and the
+    connection when they are bid.
+    """
 
     _sources: tuple[_Source, ...] = ()
     # Where they may be repeated unasked. An offer of energy is no promise to reduce demand.
@@ -36,26 +40,59 @@ class Orders:
 
     @classmethod
     def buy(cls, quantity_kwh: Amount, price: Amount, period: int = 1) -> "Orders":
-        """One block. A quantity of "inf" is all that the connection has left."""
+        """Returns one order to buy.
+
+        Args:
+            quantity_kwh: The energy. "inf" is all that the connection has left.
+            price: The most to pay for one kWh.
+            period: The round's period, counted from 1.
+
+        Raises:
+            InputError: The quantity or the price is no number, or is out of range.
+        """
         return cls._block(Side.BUY, quantity_kwh, price, period)
 
     @classmethod
     def sell(cls, quantity_kwh: Amount, price: Amount, period: int = 1) -> "Orders":
+        """Returns one order to sell.
+
+        Args:
+            quantity_kwh: The energy. "inf" is all that the connection has left.
+            price: The least to accept for one kWh.
+            period: The round's period, counted from 1.
+
+        Raises:
+            InputError: The quantity or the price is no number, or is out of range.
+        """
         return cls._block(Side.SELL, quantity_kwh, price, period)
 
     @classmethod
     def fixed_load(cls) -> "Orders":
-        """The retailer's bid for the load in the round's network."""
+        """Returns the retailer's orders for the fixed load of the round's network."""
         return cls((_fixed_load,), frozenset(rule for rule in Rule if rule.traits.retailer))
 
     @classmethod
     def from_file(cls, path: str | Path, timezone: str = "UTC") -> "Orders":
-        """The account's own rows in a file of bids, which is read anew for each round."""
+        """Returns the bidder's own rows of a file of bids. The file is read anew for each round.
+
+        Args:
+            path: The file. Bidding raises InputError if it is malformed or has no row of the bidder.
+            timezone: The zone of the file's times, where they name none.
+        """
         return cls((lambda member, auction, currency: _from_file(path, timezone, member, auction, currency),))
 
     @classmethod
     def from_scenario(cls, scenario: str | Path, scenario_round: int = 1) -> "Orders":
-        """The account's own bid in a scenario, with its storage, slopes or offer curve."""
+        """Returns the bidder's own bid in a scenario, with its storage, slopes or offer curve.
+
+        Args:
+            scenario: A scenario file, or an example's name.
+            scenario_round: Which of its rounds, counted from 1. Earlier rounds are not cleared, so an
+                agent bids from its initial state.
+
+        Raises:
+            InputError: The scenario is wrong, or has no such round.
+        """
         from te_chain.client.from_scenario import read_scenario_round
 
         planned = read_scenario_round(scenario, scenario_round).auction
@@ -75,10 +112,12 @@ class Orders:
 
 
 def can_stand(orders: Orders, rule: Rule) -> bool:
+    """Returns whether the orders may be repeated unasked in rounds under this rule."""
     return rule in orders._rules
 
 
 def bid_of(orders: Orders, member: Member, auction: Auction, currency: str = "") -> Bid:
+    """Returns the member's bid of these orders in a round, with each `inf` sized to its connection."""
     parts = [source(member, auction, currency) for source in orders._sources]
     if len(parts) > 1 and any(part.details for part in parts):
         raise InputError("a bid with details, such as storage or slopes, cannot be joined with other orders")

@@ -19,7 +19,7 @@ ROUND_FORMAT = 1
 
 @dataclass(frozen=True)
 class Notice:
-    """A round's document, read."""
+    """What a round's published document says."""
 
     market: str
     network: Network | None
@@ -28,7 +28,7 @@ class Notice:
 
 
 def round_document(auction: Auction, currency: str | None) -> tuple[bytes, list[bytes]]:
-    """What goes with the opening, and the pieces to publish first. All rounds share a network's."""
+    """Returns the document that opens a round, and the pieces to publish first, such as its network."""
     document = {"format": ROUND_FORMAT, "market": auction.market, "parameters": auction.parameters}
     if currency:
         document["currency"] = currency
@@ -42,7 +42,7 @@ def round_document(auction: Auction, currency: str | None) -> tuple[bytes, list[
 
 
 def read_notice(ledger: Ledger, stored: bytes) -> Notice:
-    """Raises UnreadableError for a document that no market can be cleared from."""
+    """Reads a round's document. Raises UnreadableError if no market can be cleared from it."""
     try:
         document = ledger.document(stored)
         if document.get("format") != ROUND_FORMAT:

@@ -2,7 +2,11 @@
 
 
 class TeChainError(Exception):
-    """Any failure that te-chain can explain."""
+    """The base of every error that te-chain can explain. Its message names the cause.
+
+    Attributes:
+        exit_status: What the command line exits with: 2 for an InputError, and otherwise 1.
+    """
 
     exit_status = 1
 

@@ -17,19 +17,22 @@ MAX_LOCKS = 2**48 - 1  # of those, for one bid
 
 
 def to_units_down(value: int, decimals: int) -> int:
+    """Converts a value to token units, rounding down."""
     return int(value * 10**decimals // VALUE_SCALE)
 
 
 def to_units_up(value: int, decimals: int) -> int:
+    """Converts a value to token units, rounding up."""
     return -to_units_down(-value, decimals)
 
 
 def lock_unit(decimals: int) -> int:
+    """Returns the token units in one unit of collateral."""
     return int(10 ** max(0, decimals - LOCK_DECIMALS))
 
 
 def collateral_units(bid: Bid, terms: Terms, decimals: int) -> int:
-    """The worst-case payment plus a player's delivery bond, rounded up."""
+    """Returns what a bid locks: its worst-case payment plus a player's delivery bond, rounded up."""
     value = 0
     for order in bid.orders:
         value += order.quantity_j * max(0, -order.side.sign * order.price_nano)
@@ -39,12 +42,12 @@ def collateral_units(bid: Bid, terms: Terms, decimals: int) -> int:
 
 
 def surplus_value(order: Order, fill: Fill) -> int:
-    """How much better than its limit an order trades."""
+    """Returns how much better than its limit an order trades."""
     return order.side.sign * (fill.price_nano - order.price_nano) * fill.quantity_j
 
 
 def uplift_value(orders: Iterable[Order], fills: Iterable[Fill]) -> int:
-    """What makes one bid's storage orders whole over the day."""
+    """Returns the payment that makes one bid's storage orders whole over the day."""
     pairs = zip(orders, fills, strict=True)
     return max(0, -sum(surplus_value(order, fill) for order, fill in pairs if order.storage))
 
@@ -92,7 +95,7 @@ def earn_split(book: Book, fills: Sequence[Fill], split: EarnSplit, decimals: in
 
 
 def split_earning(participant: str, earn_nano: int, units: int, tier: int, split: EarnSplit) -> Earning:
-    """The account's share and the provider's are rounded down, so the dust goes to the DSO."""
+    """Splits an earning. The account's and the provider's shares round down, and the DSO gets the rest."""
     kept = units * split.keep_bps[tier] // BPS
     provider = (units - kept) * split.provider_bps // BPS
     return Earning(participant, earn_nano, TIERS[tier], units, kept, units - kept - provider, provider)
