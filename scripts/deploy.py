@@ -23,10 +23,10 @@ def main(*, oracles="", quorum="", meter="", dso="", provider="", token="", deci
     if token and decimals:
         raise InputError("decimals= is for a new test token, so it cannot go with token=")
     operator = sender()
-    signers = tuple(_address(own or operator.address) for own in oracles.split(","))
+    signers = tuple(_address(post or operator.address) for post in oracles.split(","))
     needed = whole_number("quorum", quorum, 1, 255) if quorum else len(signers) // 2 + 1
     committee = Committee(
-        signers, needed, *(_address(own or operator.address) for own in (meter, dso, provider))
+        signers, needed, *(_address(post or operator.address) for post in (meter, dso, provider))
     )
 
     txs = {}

@@ -28,7 +28,7 @@ from te_chain.ledger.refusals import explain
 def script(function):
     """Brownie passes only positional words, so NAME=VALUE becomes a keyword. Errors become sentences."""
     parameters = signature(function).parameters
-    options = [name for name, own in parameters.items() if own.kind is Parameter.KEYWORD_ONLY]
+    options = [name for name, parameter in parameters.items() if parameter.kind is Parameter.KEYWORD_ONLY]
 
     @wraps(function)
     def wrapper(*words, **keywords):

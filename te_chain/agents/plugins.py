@@ -24,7 +24,13 @@ _registered: dict[str, Factory] = {
 
 
 def register_strategy(name: str, factory: Factory) -> None:
-    """Lets agents name a strategy. Each calls the factory once, with its `options` as keywords."""
+    """Makes a strategy available to agents under a name.
+
+    Args:
+        name: What an agent's `strategy` key says. It replaces an earlier strategy of that name.
+        factory: Returns a `Strategy`, as its class does. Each agent calls it once, with its `options` as
+            keywords.
+    """
     _registered[name] = factory
 
 

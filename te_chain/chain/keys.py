@@ -20,7 +20,11 @@ _MAX_KEYSTORE_BYTES = 65_536
 
 
 class Key:
-    """A secp256k1 private key. It is never printed or pickled."""
+    """A secp256k1 private key, with its `address`. It is never printed or pickled.
+
+    Get one from `Key.generate()` or `load_key`. `Key(secret)` takes the key's 32 bytes, and raises
+    InputError if they are no valid key.
+    """
 
     __slots__ = ("_private", "address")
 
@@ -104,7 +108,11 @@ def save_key(
 
 
 def load_key(path: Path | str, password_file: Path | None = None) -> Key:
-    """Opens a keystore with the password in the file, else in the environment, else from a prompt."""
+    """Opens the encrypted keystore at `path`, and returns its key.
+
+    The password is the first line of `password_file`, else TE_CHAIN_PASSWORD, else asked for at a prompt.
+    Raises InputError if the file is missing or damaged, or the password is wrong.
+    """
     from eth_keyfile.keyfile import decode_keyfile_json
 
     restore_recursion_limit()

@@ -178,7 +178,9 @@ def _bidder(caller: Caller, number: int | None, revealing: bool = False) -> Bidd
         follower, now = follow(ledger), ledger.chain.now()
         if revealing:
             sealed = [
-                n for n, own in follower.openings.items() if own.reveal_window_s and now < own.book_closes
+                n
+                for n, opening in follower.openings.items()
+                if opening.reveal_window_s and now < opening.book_closes
             ]
             own_sealed = [n for n in sealed if key.address in follower.record(n).commitments]
             due = [n for n in own_sealed if n not in follower.taking_bids(now)]

@@ -51,12 +51,12 @@ def deploy_command(caller: Caller, token: str | None, decimals: int | None, **po
     The operator fills each post that is not named. A keystore may stand for its address.
     """
     at_most_one(token=token, decimals=decimals is not None)
-    path, own = caller.deployment, caller.key.address
+    path, operator = caller.deployment, caller.key.address
     if path.exists():
         raise InputError(f"{path} already exists. Move it, or choose another place with --deployment.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"{path} cannot be written: its folder is missing or read-only.")
-    committee = _committee(Committee((own,), 1, own, own, own), **posts)
+    committee = _committee(Committee((operator,), 1, operator, operator, operator), **posts)
     chain = Chain.connect(node_url(caller.rpc), confirmations=caller.confirmations)
     deployment, receipts = deploy(chain, caller.key, committee, token, 6 if decimals is None else decimals)
     deployment.save(path)
@@ -124,10 +124,10 @@ def register_command(
 
     if table:
         applications = [
-            replace(own, address=plain_address(str(table.parent / own.address)))
-            if own.address and own.address.endswith(".json")
-            else own
-            for own in members.read_applications(table)
+            replace(row, address=plain_address(str(table.parent / row.address)))
+            if row.address and row.address.endswith(".json")
+            else row
+            for row in members.read_applications(table)
         ]
     else:
         applications = [members.Application(str(name), address and plain_address(address), **connection)]
@@ -135,15 +135,15 @@ def register_command(
     names = {application.name for application in applications}
     rows = [
         {
-            "participant": own.member.name,
-            "role": own.member.role.name.lower(),
-            "bus": own.bus_name,
-            "import_kw": own.member.import_w / 1000,
-            "export_kw": own.member.export_w / 1000,
+            "participant": entry.member.name,
+            "role": entry.member.role.name.lower(),
+            "bus": entry.bus_name,
+            "import_kw": entry.member.import_w / 1000,
+            "export_kw": entry.member.export_w / 1000,
             "address": account,
         }
-        for account, own in ledger.directory().registrations.items()
-        if own.member.name in names
+        for account, entry in ledger.directory().registrations.items()
+        if entry.member.name in names
     ]
     unchanged = len(applications) - len(receipts)
     caller.report(f"{len(receipts)} registered, {unchanged} unchanged.", {"members": rows}, receipts)
@@ -240,7 +240,7 @@ def open_command(
 def unschedule_command(caller: Caller, schedule: str | None) -> None:
     """Stop a schedule. Open rounds run their course. If there are several, give the start of its id."""
     ledger = caller.ledger
-    found = [own for own in follow(ledger).schedules if to_hex(own).startswith(schedule or "")]
+    found = [known for known in follow(ledger).schedules if to_hex(known).startswith(schedule or "")]
     if not found:
         raise InputError(f"there is no {'such ' * bool(schedule)}schedule in force. See `te-chain status`.")
     if len(found) > 1:

@@ -69,7 +69,7 @@ class Caller:
     def report(self, text: str, document: Mapping[str, Any], receipts: Sequence[Receipt] = ()) -> None:
         if self.as_json:
             sent = {
-                "transactions": [own.tx_hash for own in receipts],
+                "transactions": [receipt.tx_hash for receipt in receipts],
                 "gas": sum(r.gas_used for r in receipts),
             }
             print_json(exact({**document, **sent}))

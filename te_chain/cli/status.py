@@ -50,7 +50,9 @@ def status_command(caller: Caller, number: int | None, account: str | None) -> N
             click.echo(f"{name.replace('_', ' '):<16} {exact(value)}")
     if number is not None:
         tables["sealed_bids"] = [{"participant": name} for name in document["sealed_bids"]]
-        tables["payouts"] = [{"account": name, "received": own} for name, own in document["payouts"].items()]
+        tables["payouts"] = [
+            {"account": name, "received": paid} for name, paid in document["payouts"].items()
+        ]
         del tables["prices"]  # Each order shows its own, and --json has them all.
     for name, rows in tables.items():
         caller.table(name.replace("_", " ").capitalize(), rows)

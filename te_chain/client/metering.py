@@ -103,14 +103,18 @@ def read_readings(
 def check_readings(ledger: Ledger, record: RoundRecord, readings_j: Readings) -> None:
     """Refuses readings that do not fit the round, or are so large that their unit must be wrong."""
     terms, directory = record.opening.terms, ledger.directory()
-    scheduled_j = {directory.name(own): due for own, due in settling.scheduled_readings_j(record).items()}
+    scheduled_j = {
+        directory.name(account): due for account, due in settling.scheduled_readings_j(record).items()
+    }
     if strangers := readings_j.keys() - scheduled_j.keys():
         raise InputError(f"round {record.number} does not meter {some(sorted(strangers))}")
-    if wrong := [name for name, own in readings_j.items() if len(own) != terms.periods]:
+    if wrong := [name for name, row in readings_j.items() if len(row) != terms.periods]:
         raise InputError(
             f"the round has {terms.periods} periods, and {some(wrong)} another number of readings"
         )
-    for member in (own.member for own in directory.registrations.values() if own.member.name in readings_j):
+    for member in (
+        entry.member for entry in directory.registrations.values() if entry.member.name in readings_j
+    ):
         capacity_j = max(member.import_w, member.export_w) * terms.period_s
         pairs = zip(readings_j[member.name], scheduled_j[member.name], strict=True)
         for period, (read_j, due_j) in enumerate(pairs, start=1):
@@ -129,7 +133,7 @@ def post_readings(
     """Posts each player's net export in each period, by name. With `settle`, pays out what is complete."""
     check_readings(ledger, record, readings_j)
     addresses = ledger.directory().addresses
-    by_address = {addresses.get(name, name): own for name, own in readings_j.items()}
+    by_address = {addresses.get(name, name): row for name, row in readings_j.items()}
     receipts: list[Receipt] = []
     while True:
         try:

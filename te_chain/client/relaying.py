@@ -87,9 +87,9 @@ def relay(ledger: Ledger, key: Key, signed: Mapping[str, Json | Path]) -> Relaye
         else:
             # Two files may hold equal bids, so each is known by identity.
             bids.setdefault(read[0], {})[id(read[1])] = (name, read[1])
-    for number, own in bids.items():
-        for batch in relay_batches([bid for _, bid in own.values()]):
-            _send_batch(ledger, key, number, [own[id(bid)] for bid in batch], outcome)
+    for number, named in bids.items():
+        for batch in relay_batches([bid for _, bid in named.values()]):
+            _send_batch(ledger, key, number, [named[id(bid)] for bid in batch], outcome)
     for name, tx in withdrawals.items():
         send(name, tx)
     return outcome

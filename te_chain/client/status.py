@@ -54,12 +54,12 @@ def account_row(ledger: Ledger, address: str) -> Document:
 def account_rows(ledger: Ledger, addresses: Iterable[str]) -> list[Document]:
     directory, rows = ledger.directory(), []
     for address in addresses:
-        held, own = ledger.balances(address), directory.registrations.get(address)
+        held, registered = ledger.balances(address), directory.registrations.get(address)
         rows.append(
             {
                 "account": directory.name(address),
-                "role": own.member.role.name.lower() if own else None,
-                "bus": own.bus_name if own else None,
+                "role": registered.member.role.name.lower() if registered else None,
+                "bus": registered.bus_name if registered else None,
                 "free": tokens(ledger, held.free_units),
                 "locked": tokens(ledger, held.locked_units),
                 "pledged": tokens(ledger, held.pledged_units),
@@ -133,8 +133,8 @@ def round_details(ledger: Ledger, record: RoundRecord) -> Document:
         ],
         "readings": [
             {"participant": name(account), "period": period, "net_export_kwh": to_kwh(reading_j)}
-            for account, own in record.readings_j().items()
-            for period, reading_j in enumerate(own, start=1)
+            for account, row in record.readings_j().items()
+            for period, reading_j in enumerate(row, start=1)
             if reading_j is not None
         ],
         "payouts": {name(account): tokens(ledger, units) for account, units in gains.items()},
@@ -181,6 +181,10 @@ def _round_row(ledger: Ledger, number: int, now: int) -> Document:
 
 def _schedule_rows(follower: Follower, now: int) -> list[Document]:
     return [
-        {"every_s": own.every_s, "next_gate": iso_time(own.gate(own.slot(now))), "schedule": to_hex(own.id)}
-        for own in follower.schedules.values()
+        {
+            "every_s": schedule.every_s,
+            "next_gate": iso_time(schedule.gate(schedule.slot(now))),
+            "schedule": to_hex(schedule.id),
+        }
+        for schedule in follower.schedules.values()
     ]

@@ -60,7 +60,20 @@ class Procedure:
 
 
 def negotiate(auction: Auction, traders: Mapping[str, Trader], procedure: Procedure | None = None) -> Result:
-    """The trades of a round, ready to sign. A bidder that is not among `traders` gets none."""
+    """Negotiates a bilateral round's trades, by asking each party for its net export at trial prices.
+
+    Args:
+        auction: The closed round, from `Market.auction`.
+        traders: By name, an object with `reply(price, request_kw, rate)` that returns the wanted net export
+            in kW. A bidder that is not among them gets no trades.
+        procedure: The step sizes and stopping rules.
+
+    Returns:
+        The result, ready for the parties to sign.
+
+    Raises:
+        MarketError: No trades within the network's limits were agreed.
+    """
     tariff = Tariff(auction)
     parties = Parties(tariff, traders)
     if parties.players:

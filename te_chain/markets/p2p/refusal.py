@@ -24,10 +24,21 @@ _OVERRUN_COST = 1e5
 
 
 def without_parties(auction: Auction, result: Result, names: Iterable[str]) -> Result:
-    """Drops the trades of `names`. Any trade that comes back unequal must be signed again.
+    """Drops some parties' trades from a negotiated result.
 
     Another trade changes only if it must: it paid for a limit that is no longer reached, its loss charge
     is now outside the published tolerance, or it would break a limit that the dropped trades relieved.
+
+    Args:
+        auction: The closed round, from `Market.auction`.
+        result: What `negotiate` returned.
+        names: The parties that will not sign.
+
+    Returns:
+        The new result. Any trade that has changed must be signed again.
+
+    Raises:
+        MarketError: Without those parties, no trades fit the network's limits.
     """
     tariff, evidence, refusing = Tariff(auction), Evidence.model_validate(result.evidence), set(names)
     unsigned = {index for index, order in enumerate(tariff.orders) if order.participant in refusing}
