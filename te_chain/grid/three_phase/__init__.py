@@ -1,0 +1,1 @@
+"""The unbalanced network, conductor by conductor, and its physics."""
