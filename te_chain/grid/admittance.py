@@ -22,6 +22,7 @@ class Admittance:
         self.network = network
         self.bus_count = len(buses)
         self.branch_count = len(branches)
+        self.branch_names = [branch.name for branch in branches]
         starts, stops = [branch.from_bus for branch in branches], [branch.to_bus for branch in branches]
         self.near: Indices = np.array(starts + stops, dtype=np.intp)
         self.far: Indices = np.array(stops + starts, dtype=np.intp)
@@ -44,6 +45,7 @@ class Admittance:
 
         self.load_kva: Complexes = np.array([complex(bus.load_kw, bus.load_kvar) for bus in buses])
         self.holds_voltage: Flags = np.array([bus.vm_set_pu is not None for bus in buses])
+        self.has_voltage_limits: Flags = ~self.holds_voltage
         self.vm_set_pu: Floats = np.array([bus.vm_set_pu or 0.0 for bus in buses], dtype=float)
         self.vm_min_pu: Floats = np.array([bus.vm_min_pu for bus in buses], dtype=float)
         self.vm_max_pu: Floats = np.array([bus.vm_max_pu for bus in buses], dtype=float)
@@ -80,8 +82,8 @@ class Admittance:
     @cached_property
     def flat_voltage_pu(self) -> Complexes:
         """The voltages with no load and no shunts. They follow taps and phase shifts: Newton starts here."""
-        is_root = np.arange(self.bus_count) == self.network.root
-        voltage = self._idle_voltage(is_root, self.vm_set_pu.astype(complex))
+        is_slack = np.arange(self.bus_count) == self.network.root
+        voltage = self._idle_voltage(is_slack, self.vm_set_pu.astype(complex))
         if self.holds_voltage.sum() > 1:
             voltage = self._idle_voltage(self.holds_voltage, self.vm_set_pu * np.exp(1j * np.angle(voltage)))
         return voltage
@@ -94,5 +96,5 @@ class Admittance:
         try:
             solved = splu(matrix, relax=1, panel_size=1).solve(is_given * given_pu)
         except RuntimeError as error:
-            raise InputError("some of the network's buses are not connected to its root") from error
+            raise InputError("some of the network's buses are not connected to its slack bus") from error
         return np.where(is_given, given_pu, solved)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from te_chain.grid.linear import Floats
-from te_chain.grid.powerflow import State
+from te_chain.grid.models import AnyState
 
 VOLTAGE_TOLERANCE_PU = 1e-6
 LINE_TOLERANCE = 1e-5  # of the limit
@@ -39,29 +39,29 @@ class Violation:
         return f"bus {self.name} is at {self.value:.6g} pu, {gap}"
 
 
-def loading_kva(state: State) -> Floats:
+def loading_kva(state: AnyState) -> Floats:
     """What each end's limit bounds: its apparent power, or for a current limit that power at 1 pu."""
-    grid = state.admittance
-    loading: Floats = np.abs(state.end_kva) / np.where(grid.limit_is_current, state.vm_pu[grid.near], 1.0)
-    return loading
+    return state.loading_kva
 
 
 def violations(
-    state: State, voltage_tolerance_pu: float = VOLTAGE_TOLERANCE_PU, line_tolerance: float = LINE_TOLERANCE
+    state: AnyState,
+    voltage_tolerance_pu: float = VOLTAGE_TOLERANCE_PU,
+    line_tolerance: float = LINE_TOLERANCE,
 ) -> list[Violation]:
-    """Worst first, by the share of the limit. A bus that holds its voltage has no voltage limits."""
+    """Lists the broken limits, worst first by the share of the limit."""
     grid, network = state.admittance, state.admittance.network
     found = []
     loading, limit = loading_kva(state).reshape(2, -1), grid.limit_kva.reshape(2, -1)
     excess = loading - limit * (1 + line_tolerance)
     for index in np.flatnonzero((excess > 0).any(axis=0)).tolist():
         end = excess[:, index].argmax()
-        name = network.branches[index].name
+        name = grid.branch_names[index]
         found.append(
             Violation("line-limit", index, name, float(loading[end, index]), float(limit[end, index]))
         )
     gap_pu = np.maximum(grid.vm_min_pu - state.vm_pu, state.vm_pu - grid.vm_max_pu)
-    for index in np.flatnonzero((gap_pu > voltage_tolerance_pu) & ~grid.holds_voltage).tolist():
+    for index in np.flatnonzero((gap_pu > voltage_tolerance_pu) & grid.has_voltage_limits).tolist():
         bus, vm_pu = network.buses[index], float(state.vm_pu[index])
         if vm_pu < bus.vm_min_pu:
             found.append(Violation("low-voltage", index, bus.name, vm_pu, bus.vm_min_pu))

@@ -37,7 +37,7 @@ class State:
 
     @cached_property
     def injection_kva(self) -> Complexes:
-        """Net injections, with what the root and the buses that hold their voltage supply."""
+        """Net injections, with what the slack bus and the buses that hold their voltage supply."""
         return self.admittance.injection_pu(self.voltage_pu) * self.admittance.network.base_kva
 
     @cached_property
@@ -54,13 +54,21 @@ class State:
         return self.end_kva[self.admittance.branch_count :]
 
     @property
+    def loading_kva(self) -> Floats:
+        """What each end's limit bounds: its apparent power, or for a current limit that power at 1 pu."""
+        grid = self.admittance
+        divisor = np.where(grid.limit_is_current, self.vm_pu[grid.near], 1.0)
+        loading: Floats = np.abs(self.end_kva) / divisor
+        return loading
+
+    @property
     def losses_kw(self) -> float:
         """In branches and shunts."""
         return float(self.injection_kva.real.sum())
 
 
 class PowerFlow:
-    """The unknowns are every angle but the root's, then every magnitude that is not held."""
+    """The unknowns are every angle but the slack bus's, then every magnitude that is not held."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -92,7 +100,7 @@ class PowerFlow:
     def solve(self, injection_kva: Complexes | Floats, start: State | None = None) -> State:
         """The state for each bus's whole net injection, with load negative.
 
-        The root's injection is ignored, and so is reactive power wherever the voltage is held.
+        The slack bus's injection is ignored, and so is reactive power wherever the voltage is held.
         """
         wanted_pu = np.asarray(injection_kva, dtype=complex) / self.network.base_kva
         if start is not None:

@@ -1,4 +1,4 @@
-"""How a state responds to one more kW or kvar injected at each bus, with the root taking up the balance."""
+"""How a state responds to one more kW or kvar injected at each bus, with the slack bus taking the rest."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -66,6 +66,11 @@ class Sensitivity:
         rows = np.zeros((len(buses), self._grid.bus_count))
         rows[np.arange(len(buses)), np.asarray(buses, np.intp)] = 1
         return self.of(np.zeros_like(rows), rows)
+
+    def weighted_magnitude(self, buses: Sequence[int] | Indices, weights: Floats) -> Gradient:
+        """The weighted sum of `magnitudes`, for the cost of one."""
+        count = self._grid.bus_count
+        return self.of(np.zeros(count), total(np.asarray(buses, np.intp), weights, count))
 
     def real_flows(self, ends: Sequence[int] | Indices) -> Gradient:
         """The kW into each of these ends. A branch's index is also that of its `from` end."""

@@ -9,7 +9,8 @@ from te_chain.core.results import Fault, Fill, Result
 from te_chain.core.units import J_PER_KWH
 from te_chain.grid.limits import violations
 from te_chain.grid.linear import Complexes
-from te_chain.grid.powerflow import PowerFlow, PowerFlowError, State
+from te_chain.grid.models import AnyFlow, AnyState
+from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.auction import Auction
 
 LOSS_TOLERANCE = 1e-5  # of the losses
@@ -17,13 +18,13 @@ _WORSE = 1e-6  # of the limit
 _MOST_LIMIT_FAULTS = 10  # in a period, worst first
 
 
-def background_kva(auction: Auction, flow: PowerFlow, period: int, *, retailer: bool) -> Complexes:
+def background_kva(auction: Auction, flow: AnyFlow, period: int, *, retailer: bool) -> Complexes:
     """The injections that are not in the orders: only reactive ones, if a retailer bids the real load."""
     load_kva = flow.load_kva * auction.load_scale(period)
     return load_kva.real - load_kva if retailer else -load_kva
 
 
-def injections_kva(auction: Auction, flow: PowerFlow, fills: Sequence[Fill], *, retailer: bool) -> Complexes:
+def injections_kva(auction: Auction, flow: AnyFlow, fills: Sequence[Fill], *, retailer: bool) -> Complexes:
     """Every bus's net injection, with a row for each period."""
     periods = range(auction.terms.periods)
     rows = np.array([background_kva(auction, flow, period, retailer=retailer) for period in periods])
@@ -35,7 +36,7 @@ def injections_kva(auction: Auction, flow: PowerFlow, fills: Sequence[Fill], *, 
     return rows
 
 
-def limit_faults(state: State, period: int, background: State | None = None) -> list[Fault]:
+def limit_faults(state: AnyState, period: int, background: AnyState | None = None) -> list[Fault]:
     """A limit that the `background` already breaks is a fault only if it has got worse."""
     before = {(old.kind, old.index): old.excess for old in violations(background, 0, 0)} if background else {}
     return [
@@ -50,7 +51,7 @@ def limit_faults(state: State, period: int, background: State | None = None) -> 
     ][:_MOST_LIMIT_FAULTS]
 
 
-def loss_faults(state: State, period: int, period_s: int, declared_j: int) -> list[Fault]:
+def loss_faults(state: AnyState, period: int, period_s: int, declared_j: int) -> list[Fault]:
     grid = state.admittance
     j_per_kw = 1000 * period_s
     actual_j = state.losses_kw * j_per_kw
@@ -66,11 +67,11 @@ def loss_faults(state: State, period: int, period_s: int, declared_j: int) -> li
 
 
 def check_dispatch(
-    auction: Auction, result: Result, flow: PowerFlow
-) -> tuple[list[Fault], list[State | None]]:
+    auction: Auction, result: Result, flow: AnyFlow
+) -> tuple[list[Fault], list[AnyState | None]]:
     """For a round with a retailer: the faults, and each period's state if its power flow has a solution."""
     faults: list[Fault] = []
-    states: list[State | None] = []
+    states: list[AnyState | None] = []
     for period, injection_kva in enumerate(injections_kva(auction, flow, result.fills, retailer=True)):
         try:
             state = flow.solve(injection_kva)

@@ -5,7 +5,7 @@ branches. With m conductors, end k is the first end of conductor k and end m + k
 """
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
@@ -16,12 +16,13 @@ from te_chain.grid.linear import Complexes, Flags, Floats, Indices
 from te_chain.grid.network import Network
 from te_chain.grid.three_phase.circuit import GROUND, Element, Source
 
-Matrix: TypeAlias = "csr_array[np.complex128, tuple[int, int]]"
+# A complex `csr_array`. SciPy's stubs cannot tell that its product with a vector is a vector.
+Matrix: TypeAlias = Any
 
 
 def element_matrix(element: Element) -> Complexes:
     """Returns the element's own admittance matrix."""
-    return (np.array(element.g_pu) + 1j * np.array(element.b_pu)).reshape(len(element.nodes), -1)
+    return np.reshape(np.array(element.g_pu) + 1j * np.array(element.b_pu), (len(element.nodes), -1))
 
 
 def node_admittance(elements: Iterable[Element], node_count: int) -> Matrix:
@@ -46,7 +47,7 @@ class NoLoad:
             behind_pu.imag = source.imag_pu
             np.add.at(driven_pu, list(element.nodes), element_matrix(element) @ behind_pu)
         try:
-            self.factors = splu(csc_array(self.y))
+            self.factors: Any = splu(csc_array(self.y))
         except RuntimeError as error:
             raise InputError("some of the network's conductors have no path to the source") from error
         self.voltage_pu: Complexes = self.factors.solve(driven_pu)
@@ -77,7 +78,9 @@ class PhaseAdmittance:
             ],
             (len(index), self.node_count),
         )
-        shares = [(at, index[port], 1 / len(each.ports)) for at, each in enumerate(places) for port in each.ports]
+        shares = [
+            (at, index[port], 1 / len(each.ports)) for at, each in enumerate(places) for port in each.ports
+        ]
         self.shares = _matrix(shares, (len(places), len(index)))
         nominal_pu = np.array([place.nominal_pu for place in places], float)
         self.is_phase: Flags = nominal_pu > 0

@@ -62,7 +62,7 @@ class Circuit:
     conductors: tuple[Conductor, ...]
     places: tuple[Place, ...]
 
-    def problem(self, branch_count: int) -> str | None:
+    def problem(self, place_count: int, branch_count: int, slack: int) -> str | None:
         """Says what is inconsistent, if anything. Anyone can publish a circuit."""
         nodes, elements = range(self.node_count), self.elements
         if not elements or self.node_count > sum(len(element.nodes) for element in elements):
@@ -83,12 +83,17 @@ class Circuit:
             fits = 0 < len(wire.rows) == len(wire.limits_kva) <= 2 and 0 <= wire.branch < branch_count
             if not (fits and all(0 <= row < size for row in wire.rows) and min(wire.limits_kva) > 0):
                 return f"the rating of {wire.name} does not fit its element"
+        if len(self.places) != place_count or any(
+            bool(place.ports) == (index == slack) for index, place in enumerate(self.places)
+        ):
+            return "each place but the point of connection must have ports"
+        whole = [index for index, place in enumerate(self.places) if place.bus == index]
+        if whole != list(range(len(whole))) or slack not in whole:
+            return "its whole buses do not come first"
         for place in self.places:
             if not all(a in nodes and (b in nodes or b == GROUND) and a != b for a, b in place.ports):
                 return "a place is at a node that does not exist"
             is_phase = place.nominal_pu > 0 and len(place.ports) == 1
-            if not 0 <= place.bus < len(self.places) or (
-                (place.nominal_pu or place.has_limits) and not is_phase
-            ):
+            if not 0 <= place.bus < len(whole) or ((place.nominal_pu or place.has_limits) and not is_phase):
                 return "a place has no bus, or a voltage limit but no single voltage"
         return None

@@ -36,13 +36,13 @@ class PhaseState:
     @cached_property
     def vm_pu(self) -> Floats:
         """For each place: its voltage if it is a phase, or else zero."""
-        return np.abs(self.admittance.phase_voltages @ self.voltage_pu)
+        return np.asarray(abs(self.admittance.phase_voltages @ self.voltage_pu))
 
     @cached_property
     def source_current_pu(self) -> Complexes:
         """What the sources put into each node."""
         no_load = self.admittance.no_load
-        return no_load.source_current_pu - no_load.y_source @ self.change_pu
+        return np.asarray(no_load.source_current_pu - no_load.y_source @ self.change_pu)
 
     @cached_property
     def injection_kva(self) -> Complexes:
@@ -53,7 +53,8 @@ class PhaseState:
 
     @cached_property
     def end_current_pu(self) -> Complexes:
-        return self.admittance.no_load_currents_pu + self.admittance.end_currents @ self.change_pu
+        grid = self.admittance
+        return np.asarray(grid.no_load_currents_pu + grid.end_currents @ self.change_pu)
 
     @cached_property
     def end_kva(self) -> Complexes:

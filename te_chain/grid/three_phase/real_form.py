@@ -54,4 +54,4 @@ class Product:
 
     def values(self, blocks: Floats) -> Floats:
         """`blocks` has every upper left entry, then every upper right, lower left and lower right."""
-        return self._weights * blocks[self._entry]
+        return np.asarray(self._weights * blocks[self._entry])

@@ -54,7 +54,8 @@ class PhaseSensitivity:
 
     def _voltage_slopes(self, places: Sequence[int] | Indices) -> Complexes:
         rows, chosen = self._grid.phase_voltages, np.asarray(places, np.intp)
-        return _adjoint(rows, chosen) * np.exp(1j * np.angle((rows @ self.state.voltage_pu)[chosen]))
+        directions: Complexes = np.exp(1j * np.angle((rows @ self.state.voltage_pu)[chosen]))
+        return _adjoint(rows, chosen) * directions
 
     def _current_slopes(self, ends: Sequence[int] | Indices) -> Complexes:
         grid, chosen = self._grid, np.asarray(ends, np.intp)
@@ -76,4 +77,4 @@ class PhaseSensitivity:
 
 def _adjoint(matrix: Matrix, rows: Indices) -> Complexes:
     """Returns these rows, conjugated, as dense columns."""
-    return matrix[rows].toarray().conj().T
+    return np.asarray(matrix[rows].toarray().conj().T)

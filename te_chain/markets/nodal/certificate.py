@@ -1,5 +1,7 @@
 """How far a dispatch that meets the first-order conditions is proven to be the best."""
 
+from typing import Any, cast
+
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csc_array
@@ -7,16 +9,22 @@ from scipy.sparse.linalg import splu
 
 from te_chain.core.results import Optimality
 from te_chain.grid.linear import Complexes, Indices, total
+from te_chain.grid.models import AnySensitivity
 from te_chain.grid.sensitivity import Sensitivity
-from te_chain.markets.nodal.model import Model
+from te_chain.markets.nodal.models import AnyModel
 from te_chain.markets.nodal.prices import Multipliers
 
 
 def optimality(
-    model: Model, sensitivity: Sensitivity, multipliers: Multipliers, prices: Complexes, marginal: Indices
+    model: AnyModel,
+    sensitivity: AnySensitivity,
+    multipliers: Multipliers,
+    prices: Complexes,
+    marginal: Indices,
 ) -> Optimality:
     """`prices` are real + j reactive, and `marginal` lists the buses with a partly filled block."""
-    if _is_global(sensitivity, multipliers, prices):
+    # A port between two nodes has no such bound, so a three-phase result is at best locally optimal.
+    if isinstance(sensitivity, Sensitivity) and _is_global(sensitivity, multipliers, prices):
         return Optimality.GLOBAL
     if is_local(model, sensitivity, multipliers, prices, marginal):
         return Optimality.LOCAL
@@ -59,7 +67,11 @@ def _is_global(sensitivity: Sensitivity, multipliers: Multipliers, prices: Compl
 
 
 def is_local(
-    model: Model, sensitivity: Sensitivity, multipliers: Multipliers, prices: Complexes, marginal: Indices
+    model: AnyModel,
+    sensitivity: AnySensitivity,
+    multipliers: Multipliers,
+    prices: Complexes,
+    marginal: Indices,
 ) -> bool:
     """Whether welfare curves down along every shift among marginal blocks that keeps the binding limits."""
     flow, state = model.flow, sensitivity.state
@@ -77,15 +89,12 @@ def is_local(
     shifts = null_space(rows, rcond=1e-9) if len(rows) else np.eye(len(remote))
     if not shifts.size:
         return True
-    injections = np.zeros((flow.size, shifts.shape[1]))
-    injections[flow.angle_place[remote]] = shifts
-    steps = sensitivity.factors.solve(injections)
     lines = np.array([multipliers.lines_nano.get(end, 0) for end in model.ends.tolist()], float)
-    limits = np.concatenate([np.zeros(2 * len(model.free_buses)), lines / model.line_slopes_pu()])
-    hessian = model.hessian_matrix(
-        model.hessian(model.at(state.voltage_pu), model.as_balances(prices), limits)
-    )
-    lowest = np.linalg.eigvalsh(steps.T @ np.asarray(hessian @ steps))[0]
+    voltages = np.array([multipliers.voltages_nano.get(bus, 0) for bus in model.free_buses.tolist()], float)
+    voltages /= flow.network.base_kva
+    limits = np.concatenate([voltages.clip(0), (-voltages).clip(0), lines / model.line_slopes_pu()])
+    hessian = model.reduced_hessian(cast(Any, sensitivity), prices, limits, remote, shifts)
+    lowest = np.linalg.eigvalsh(hessian)[0]
     # Flat enough if shifting all the power that flows would move a price by under a millionth.
     moved_pu = np.abs(state.injection_kva).sum() / flow.network.base_kva
     return bool(lowest * moved_pu >= -1e-6 * max(np.abs(prices).max(), 1e6))

@@ -12,7 +12,7 @@ from te_chain.markets.fixed_load import fixed_load_faults
 from te_chain.markets.nodal.blocks import Blocks, blocks_by_period
 from te_chain.markets.nodal.conditions import Conditions, model_of
 from te_chain.markets.nodal.dispatch import PACES, Dispatcher
-from te_chain.markets.nodal.model import Model
+from te_chain.markets.nodal.models import AnyModel
 from te_chain.markets.nodal.polish import polished
 from te_chain.markets.nodal.prices import to_evidence
 from te_chain.markets.nodal.report import report
@@ -50,7 +50,7 @@ def clear(auction: Auction) -> Result:
     )
 
 
-def _clear_period(auction: Auction, model: Model, period: int, blocks: Blocks) -> Conditions:
+def _clear_period(auction: Auction, model: AnyModel, period: int, blocks: Blocks) -> Conditions:
     background = background_kva(auction, model.flow, period, retailer=True)
     dispatcher = Dispatcher(model, blocks, background, auction.terms.period_s)
     saddles = []

@@ -10,20 +10,27 @@ from te_chain.core.terms import Terms
 from te_chain.core.units import NANO
 from te_chain.grid.limits import LINE_TOLERANCE, VOLTAGE_TOLERANCE_PU, loading_kva
 from te_chain.grid.linear import Complexes, Floats, Indices
+from te_chain.grid.models import AnySensitivity
 from te_chain.grid.network import Bus, Network
 from te_chain.grid.powerflow import PowerFlow
-from te_chain.grid.sensitivity import Gradient, Sensitivity
+from te_chain.grid.sensitivity import Gradient
+from te_chain.grid.three_phase.powerflow import PhaseFlow
 from te_chain.markets.auction import Auction
 from te_chain.markets.nodal import certificate
 from te_chain.markets.nodal.blocks import Blocks
 from te_chain.markets.nodal.model import Model
+from te_chain.markets.nodal.models import AnyModel
+from te_chain.markets.nodal.phase_model import PhaseModel
 from te_chain.markets.nodal.prices import Multipliers, open_energy_price, price_parts
 
 PRICE_TOLERANCE = 5e-6  # of the period's highest price
 _ONE_BUS = Network((Bus("1", 1.0, vm_set_pu=1.0),), (), 0, 1000.0)
 
 
-def model_of(auction: Auction) -> Model:
+def model_of(auction: Auction) -> AnyModel:
+    """Returns the constraints of the round's network: by phase if it has a circuit."""
+    if auction.network and auction.network.circuit:
+        return PhaseModel(PhaseFlow(auction.network), {order.bus for order in auction.book.orders})
     return Model(PowerFlow(auction.network or _ONE_BUS))
 
 
@@ -31,12 +38,12 @@ def model_of(auction: Auction) -> Model:
 class Conditions:
     """A dispatch, the power flow that it causes, and the multipliers that are claimed for it."""
 
-    model: Model
+    model: AnyModel
     terms: Terms
     period: int
     blocks: Blocks
     net_j: list[int]
-    sensitivity: Sensitivity
+    sensitivity: AnySensitivity
     claimed: Multipliers
 
     @cached_property
@@ -98,7 +105,7 @@ class Conditions:
         loading = loading_kva(state)
         for end in self.claimed.lines_nano:
             if not loading[end] >= grid.limit_kva[end] * (1 - LINE_TOLERANCE):
-                name = grid.network.branches[end % grid.branch_count].name
+                name = grid.branch_names[end % grid.branch_count]
                 spare_kva = float(grid.limit_kva[end] - loading[end])
                 room = f"{spare_kva:.6g} kVA to spare" if np.isfinite(spare_kva) else "no limit"
                 message = f"{when}, line {name} is priced as congested, but it has {room}"
@@ -107,7 +114,7 @@ class Conditions:
         for bus, value in self.claimed.voltages_nano.items():
             limit_pu = grid.vm_max_pu[bus] if value > 0 else grid.vm_min_pu[bus]
             spare_pu = float(abs(limit_pu - state.vm_pu[bus]))
-            if grid.holds_voltage[bus] or not spare_pu <= 2 * VOLTAGE_TOLERANCE_PU:
+            if not grid.has_voltage_limits[bus] or not spare_pu <= 2 * VOLTAGE_TOLERANCE_PU:
                 name = grid.network.buses[bus].name
                 message = f"{when}, a voltage limit at bus {name} is priced, but it does not bind"
                 faults.append(Fault("invented-congestion", message, amount=spare_pu, unit="pu"))

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from te_chain.core.units import J_PER_KWH
 from te_chain.grid.limits import violations
 from te_chain.grid.linear import Complexes, Floats, total
-from te_chain.grid.powerflow import PowerFlowError, State
+from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.nodal.blocks import Blocks
 from te_chain.markets.nodal.interior import Pace, Problem, Search
-from te_chain.markets.nodal.model import Model
+from te_chain.markets.nodal.models import AnyModel
 from te_chain.markets.nodal.prices import Multipliers
 
 # The first pace solves nearly every market. The others are for those far from linear.
@@ -21,7 +22,6 @@ PACES = (Pace(0.2, 1e-4, True, 0.0, 70), Pace(1.0, 0.2, False, 0.5, 150), Pace(3
 # somewhere to go. A solution that does so is no dispatch.
 _LIMIT_PENALTY = 1e6
 _BALANCE_PENALTY = 1e3
-_UNSTABLE_DEG = 20  # along one line; a few degrees are usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,9 @@ class Dispatch:
 class Dispatcher:
     """The problem's last two blocks are the root's shortfall and surplus."""
 
-    def __init__(self, model: Model, blocks: Blocks, background_kva: Complexes, period_s: int) -> None:
+    def __init__(self, model: AnyModel, blocks: Blocks, background_kva: Complexes, period_s: int) -> None:
         self._model, self._blocks = model, blocks
-        self._voltage_pu = model.grid.flat_voltage_pu  # of the last solution
+        self._voltages: Any = model.start  # of the last solution
         network = model.flow.network
         self._price_unit = blocks.typical_price_nano
         j_per_pu = 1000 * period_s * network.base_kva
@@ -65,7 +65,7 @@ class Dispatcher:
         search = Search(self._model, self._problem, pace)
         if not search.run():
             return
-        self._voltage_pu = search.voltage_pu
+        self._voltages = search.voltages
         blocks, sizes = self._blocks, search.sizes[:-2]
         above, below = (search.gaps[side][:-2] / sizes for side in (search.lower, search.upper))
         margins_nano = np.abs(blocks.price_nano - search.prices[self._problem.place[:-2]] * self._price_unit)
@@ -78,12 +78,7 @@ class Dispatcher:
 
     def instability(self) -> str | None:
         """Where the last solution lies past the point of collapse, which no power flow can confirm."""
-        grid, voltage_pu = self._model.grid, self._voltage_pu / self._model.grid.flat_voltage_pu
-        turns_deg = np.abs(np.angle(voltage_pu[grid.near] / voltage_pu[grid.far], deg=True))
-        if turns_deg.max(initial=0) < _UNSTABLE_DEG:
-            return None
-        name = grid.network.branches[int(turns_deg.argmax()) % grid.branch_count].name
-        return f"the orders would turn the voltage by {turns_deg.max():.0f} degrees along line {name}"
+        return self._model.instability(self._voltages)
 
     def obstacle(self) -> str | None:
         """What the dispatch nearest to the limits still breaks. None if it breaks nothing."""
@@ -95,7 +90,7 @@ class Dispatcher:
                 break
         else:
             return self._collapse()
-        broken = [str(violation) for violation in violations(State(self._model.grid, search.voltage_pu))]
+        broken = [str(violation) for violation in violations(self._model.state(search.voltages))]
         if len(broken) > 4:
             broken[3:] = [f"{len(broken) - 3} more limits are broken"]
         short_kwh = search.x[-2:].sum() * self._unit_j / J_PER_KWH
@@ -129,13 +124,11 @@ class Dispatcher:
         flow, grid, bus = self._model.flow, self._model.grid, self._blocks.bus
         remote = bus != flow.network.root
         offered_pu = total(bus[remote], widths_pu[remote], grid.bus_count)
-        moved = flow.flat_factors.solve(flow.reduce(offered_pu.astype(complex)))
-        carried = 1 / max(1.0, np.abs(moved).max(initial=0) / 0.3)
-        idle_pu = np.abs(grid.injection_pu(grid.flat_voltage_pu).real).sum()
+        carried = 1 / max(1.0, self._model.response_pu(offered_pu) / 0.3)
         unit_pu = np.abs(fixed_pu).sum() + carried * offered_pu.sum()
         if not unit_pu:
             unit_pu = widths_pu.min() if len(widths_pu) else 1 / flow.network.base_kva
-        return float(unit_pu + idle_pu), np.where(remote, carried, 1.0)
+        return float(unit_pu + self._model.idle_pu), np.where(remote, carried, 1.0)
 
     def _multipliers(self, search: Search) -> Multipliers:
         model, count = self._model, len(self._model.free_buses)

@@ -10,12 +10,12 @@ whatever the size of the book. Every bound is a pair of a gap and its dual, and 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from te_chain.grid.linear import Complexes, Floats, Indices, total
-from te_chain.markets.nodal.model import Model
+from te_chain.grid.linear import Floats, Indices, total
+from te_chain.markets.nodal.models import AnyModel
 
 # So small that each gap or its dual is below the resolution of a published result.
 FINAL_BARRIER = 1e-14
@@ -61,14 +61,15 @@ class _Step(NamedTuple):
 class Search:
     """The iterate. Its gaps are those above `low`, those below `high`, the slacks and the excesses."""
 
-    def __init__(self, model: Model, problem: Problem, pace: Pace) -> None:
+    def __init__(self, model: AnyModel, problem: Problem, pace: Pace) -> None:
         self.model, self.problem, self.pace = model, problem, pace
         blocks, limits = len(problem.cost), model.limit_count
         self.lower, self.upper = slice(0, blocks), slice(blocks, 2 * blocks)
         self.slack, self.excess = slice(2 * blocks, 2 * blocks + limits), slice(2 * blocks + limits, None)
         self.iterations = 0
-        self.voltage_pu: Complexes = model.grid.flat_voltage_pu
-        self._point = model.at(self.voltage_pu)
+        # Each model keeps the voltages, and its constraints at them, in its own form.
+        self.voltages: Any = model.start
+        self._point: Any = self._constraints()
 
         self.sizes = np.minimum(problem.high - problem.low, 1.0)
         self.x = np.clip(problem.start, problem.low + 0.2 * self.sizes, problem.high - 0.2 * self.sizes)
@@ -82,14 +83,13 @@ class Search:
         self.gaps = np.concatenate([self.x - problem.low, problem.high - self.x, slack, excess])
         self.duals: Floats = products / self.gaps
         self.duals[self.slack] = multipliers
-        self.prices = np.zeros(model.size + 1)
-        self.prices[model.real_place] = problem.start_price
+        self.prices = problem.start_price * model.flat_prices
         margin = problem.cost - problem.start_price
         for side, sign in ((self.lower, 1), (self.upper, -1)):
             self.duals[side] += np.maximum(sign * margin, 0)
         # A block priced far from the rest starts near its bound, or it alone would set the barrier.
         self._recentre(pace.first_barrier)
-        self._noise = model.as_balances(model.grid.noise_pu.astype(complex) * (1 + 1j)) / problem.unit_pu
+        self._noise = model.noise_pu / problem.unit_pu
         # Lines in series can reach a limit together, and rounding must not decide how they share its price.
         self._limit_damping = np.full(limits, _LIMIT_DAMPING)
         self._limit_damping[2 * len(model.free_buses) :] += 100 * self._noise.max()
@@ -243,21 +243,20 @@ class Search:
         return bool(curvature + self._ratios @ step.gaps**2 + damping >= -1e-20)
 
     def _advance(self, step: _Step, barrier: float) -> None:
-        flow = self.model.flow
         fraction = 1 - min(0.01, max(barrier, 1e-4))
         primal = min(1.0, fraction * _reach(self.gaps, step.gaps, 2.0))
         dual = min(1.0, fraction * _reach(self.duals, step.duals, 2.0))
-        self._moved = np.abs(step.unknowns).max(initial=0)
+        self._moved = self.model.voltage_change_pu(step.unknowns)
         primal = min(primal, _LONGEST_STEP_PU / max(self._moved, 1e-300))
         self.x = self.x + primal * step.x
         self.gaps = self.gaps + primal * step.gaps
         self.prices = self.prices + dual * step.prices
         self.duals = self.duals + dual * step.duals
-        vm, va = self._point.vm.copy(), np.angle(self.voltage_pu)
-        va[flow.angle_buses] += primal * step.unknowns[: len(flow.angle_buses)]
-        vm[flow.magnitude_buses] += primal * step.unknowns[len(flow.angle_buses) :]
-        self.voltage_pu = np.maximum(vm, 0.05) * np.exp(1j * va)
-        self._point = self.model.at(self.voltage_pu)
+        self.voltages = self.model.advanced(self.voltages, primal * step.unknowns)
+        self._point = self._constraints()
+
+    def _constraints(self) -> Any:
+        return self.model.at(self.voltages)
 
 
 def _reach(values: Floats, changes: Floats, most: float = 1.0) -> float:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from te_chain.grid.linear import Complexes, Floats, Pattern, total
-from te_chain.grid.powerflow import PowerFlow
+from te_chain.grid.linear import Complexes, Floats, Indices, Pattern, total
+from te_chain.grid.powerflow import PowerFlow, State
+from te_chain.grid.sensitivity import Sensitivity
 
 # A line's limit is hypot(loading, this) <= hypot(1, this): smooth with no flow, and near linear with much.
-_ROUNDING = 0.3
-_RIM = float(np.hypot(1, _ROUNDING))
+ROUNDING = 0.3
+RIM = float(np.hypot(1, ROUNDING))
+_UNSTABLE_DEG = 20  # along one line; a few degrees are usual
 
 # An end depends on (angle difference, near magnitude, far magnitude). These spread that over four unknowns.
 _SPREAD = np.array([0, 0, 1, 2])
@@ -33,7 +35,7 @@ class Point(NamedTuple):
 
 
 class Model:
-    """The unknowns and balances are the power flow's, and the root's real balance comes last."""
+    """The unknowns and balances are the power flow's, and the slack bus's real balance comes last."""
 
     def __init__(self, flow: PowerFlow) -> None:
         self.flow = flow
@@ -48,6 +50,10 @@ class Model:
         self._is_power = (~grid.limit_is_current[self.ends]).astype(float)
         self._per_limit = flow.network.base_kva / np.maximum(grid.limit_kva[self.ends], 1e-9)
         self._line_self = grid.y_self[self.ends].conj()
+        self.start = grid.flat_voltage_pu
+        self.flat_prices = self.as_balances(np.ones(grid.bus_count, complex))  # with no losses or limits
+        self.noise_pu = self.as_balances(grid.noise_pu.astype(complex) * (1 + 1j))
+        self.idle_pu = float(np.abs(grid.injection_pu(self.start).real).sum())  # lost with no load
 
         angle, magnitude = flow.angle_place, flow.magnitude_place
         places = flow.end_places
@@ -81,6 +87,35 @@ class Model:
         reactive[self.free_buses] = by_balance[self.size - len(self.free_buses) : self.size]
         return by_balance[self.real_place] + 1j * reactive
 
+    def voltage_change_pu(self, step: Floats) -> float:
+        """Returns the most that a step of the unknowns moves any voltage."""
+        return float(np.abs(step).max(initial=0))
+
+    def response_pu(self, injection_pu: Floats) -> float:
+        """Returns the most that these injections would move any voltage, to first order."""
+        flow = self.flow
+        return self.voltage_change_pu(flow.flat_factors.solve(flow.reduce(injection_pu.astype(complex))))
+
+    def advanced(self, voltage_pu: Complexes, step: Floats) -> Complexes:
+        """Returns the voltages after a step of the unknowns."""
+        flow, vm, va = self.flow, np.abs(voltage_pu), np.angle(voltage_pu)
+        va[flow.angle_buses] += step[: len(flow.angle_buses)]
+        vm[flow.magnitude_buses] += step[len(flow.angle_buses) :]
+        return np.asarray(np.maximum(vm, 0.05) * np.exp(1j * va))
+
+    def state(self, voltage_pu: Complexes) -> State:
+        """Returns the state of the network at the search's voltages."""
+        return State(self.grid, voltage_pu)
+
+    def instability(self, voltage_pu: Complexes) -> str | None:
+        """Says where these voltages lie past the point of collapse, if anywhere."""
+        grid, voltage_pu = self.grid, voltage_pu / self.start
+        turns_deg = np.abs(np.angle(voltage_pu[grid.near] / voltage_pu[grid.far], deg=True))
+        if turns_deg.max(initial=0) < _UNSTABLE_DEG:
+            return None
+        name = grid.network.branches[int(turns_deg.argmax()) % grid.branch_count].name
+        return f"the orders would turn the voltage by {turns_deg.max():.0f} degrees along line {name}"
+
     def at(self, voltage_pu: Complexes) -> Point:
         grid = self.grid
         vm = np.abs(voltage_pu)
@@ -97,8 +132,8 @@ class Model:
             loading = across + beside
             by_near = (self._is_power * loading + beside) / near
             loading_slopes = np.array([1j * across, by_near, across / vm[self._line_far]])
-            size = np.hypot(np.abs(loading), _ROUNDING)
-            limits.append(size - _RIM)
+            size = np.hypot(np.abs(loading), ROUNDING)
+            limits.append(size - RIM)
             line_jacobian = (loading.conj() / size * loading_slopes).real[_SPREAD] * _SIGNS[:, None]
         return Point(
             vm,
@@ -129,7 +164,7 @@ class Model:
         local = _curvature(weights[grid.near] * point.mutual, 1 / point.vm[grid.near], 1 / point.vm[grid.far])
         if len(self.ends):
             slopes, near = point.loading_slopes, point.vm[self._line_near]
-            size = np.hypot(np.abs(point.loading), _ROUNDING)
+            size = np.hypot(np.abs(point.loading), ROUNDING)
             direction = point.loading.conj() / size
             line = _curvature(
                 -1j * direction * slopes[0], self._is_power / near, 1 / point.vm[self._line_far]
@@ -141,6 +176,16 @@ class Model:
         diagonal = 2 * (weights * grid.y_diagonal.conj()).real
         return np.concatenate([(local[_SPREAD_PAIRS] * _SIGN_PAIRS).ravel(), diagonal])
 
+    def reduced_hessian(
+        self, sensitivity: Sensitivity, prices: Complexes, limits: Floats, buses: Indices, shifts: Floats
+    ) -> Floats:
+        """Returns the Lagrangian's second derivatives along each column of shifts of these buses' power."""
+        injections = np.zeros((self.size, shifts.shape[1]))
+        injections[self.real_place[buses]] = shifts
+        steps = sensitivity.factors.solve(injections)
+        entries = self.hessian(self.at(sensitivity.state.voltage_pu), self.as_balances(prices), limits)
+        return np.asarray(steps.T @ np.asarray(self.hessian_matrix(entries) @ steps))
+
     def hessian_matrix(self, entries: Floats) -> "csc_array[np.float64]":
         return Pattern(self._hessian_rows, self._hessian_columns, self.size).matrix(entries)
 
@@ -151,7 +196,7 @@ class Model:
 
     def line_slopes_pu(self) -> Floats:
         """How fast each end's constraint rises with its loading in per unit, at the limit."""
-        slopes: Floats = self._per_limit / _RIM
+        slopes: Floats = self._per_limit / RIM
         return slopes
 
 

@@ -6,23 +6,23 @@ import numpy as np
 
 from te_chain.core.terms import Terms
 from te_chain.grid.linear import Complexes, total
-from te_chain.grid.powerflow import PowerFlowError, State
-from te_chain.grid.sensitivity import Sensitivity
+from te_chain.grid.models import AnyState, sensitivity_at
+from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.nodal.blocks import Blocks
 from te_chain.markets.nodal.conditions import Conditions
 from te_chain.markets.nodal.dispatch import Dispatch
-from te_chain.markets.nodal.model import Model
+from te_chain.markets.nodal.models import AnyModel
 from te_chain.markets.nodal.prices import Multipliers
 from te_chain.markets.physics import limit_faults, loss_faults
 
 
 def polished(
-    model: Model, terms: Terms, period: int, blocks: Blocks, background_kva: Complexes, dispatch: Dispatch
+    model: AnyModel, terms: Terms, period: int, blocks: Blocks, background_kva: Complexes, dispatch: Dispatch
 ) -> Conditions | None:
     """The dispatch with its own power flow, or None if it fails a verifier's checks."""
     flow, j_per_kw, net_j = model.flow, 1000 * terms.period_s, list(dispatch.net_j)
 
-    def solve() -> State:
+    def solve() -> AnyState:
         injected_j = blocks.fixed_j + total(blocks.bus, np.array(net_j, float), len(background_kva))
         return flow.solve(background_kva + injected_j / j_per_kw)
 
@@ -46,7 +46,7 @@ def polished(
             state = state if at_root[setter] else solve()
             if not misses_losses():
                 break
-        sensitivity = Sensitivity(flow, state)
+        sensitivity = sensitivity_at(flow, state)
     except PowerFlowError:
         return None
     if limit_faults(state, period) or loss_faults(state, period, terms.period_s, blocks.balance_j(net_j)):

@@ -14,9 +14,9 @@ from pydantic import BaseModel, Field
 
 from te_chain.core.orders import Json
 from te_chain.core.terms import Terms
-from te_chain.grid.admittance import Admittance
 from te_chain.grid.linear import Floats
-from te_chain.grid.sensitivity import Gradient, Sensitivity
+from te_chain.grid.models import AnyAdmittance, AnySensitivity
+from te_chain.grid.sensitivity import Gradient
 from te_chain.markets.price_table import CONGESTION, ENERGY, LOSS, VOLTAGE
 from te_chain.markets.published import Index
 
@@ -33,7 +33,7 @@ class Multipliers:
     voltages_nano: Mapping[int, int] = field(default_factory=dict)  # for 1 pu, by bus; a lower limit's is < 0
 
 
-def price_parts(sensitivity: Sensitivity, multipliers: Multipliers) -> Gradient:
+def price_parts(sensitivity: AnySensitivity, multipliers: Multipliers) -> Gradient:
     """The four parts of each bus's price as rows, for real and for reactive energy."""
     count = len(sensitivity.state.vm_pu)
     parts = np.zeros((2, 4, count))
@@ -42,13 +42,14 @@ def price_parts(sensitivity: Sensitivity, multipliers: Multipliers) -> Gradient:
     if lines := multipliers.lines_nano:
         parts[:, CONGESTION] = sensitivity.weighted_loading(list(lines), -np.array([*lines.values()], float))
     if voltages := multipliers.voltages_nano:
-        weights = np.zeros(count)
-        weights[list(voltages)] = [-float(value) for value in voltages.values()]
-        parts[:, VOLTAGE] = sensitivity.of(np.zeros(count), weights)
+        weights = -np.array([*voltages.values()], float)
+        parts[:, VOLTAGE] = sensitivity.weighted_magnitude(list(voltages), weights)
     return Gradient(*parts)
 
 
-def open_energy_price(sensitivity: Sensitivity, low_nano: Floats, high_nano: Floats, terms: Terms) -> float:
+def open_energy_price(
+    sensitivity: AnySensitivity, low_nano: Floats, high_nano: Floats, terms: Terms
+) -> float:
     """The energy price when no order is marginal and no limit binds: the middle of those that fit the fills.
 
     If they are bounded on one side only it is that bound, and with no orders it is zero.
@@ -59,7 +60,7 @@ def open_energy_price(sensitivity: Sensitivity, low_nano: Floats, high_nano: Flo
     return sum(bounds) / len(bounds) if bounds else min(max(0, terms.price_floor_nano), terms.price_cap_nano)
 
 
-def to_evidence(periods: Sequence[Multipliers], grid: Admittance) -> Json:
+def to_evidence(periods: Sequence[Multipliers], grid: AnyAdmittance) -> Json:
     count = grid.branch_count
     return {
         "format": EVIDENCE_FORMAT,
@@ -96,7 +97,7 @@ class _Evidence(BaseModel):
     voltage_limited: list[_Voltage]
 
 
-def from_evidence(evidence: Any, energies_nano: Sequence[int], grid: Admittance) -> list[Multipliers]:
+def from_evidence(evidence: Any, energies_nano: Sequence[int], grid: AnyAdmittance) -> list[Multipliers]:
     """Raises `ValueError` on anything that `to_evidence` could not have written."""
     read, periods = _Evidence.model_validate(evidence), len(energies_nano)
     lines: list[dict[int, int]] = [{} for _ in energies_nano]

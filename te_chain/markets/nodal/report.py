@@ -43,7 +43,7 @@ def _lines(solved: Conditions) -> Iterator[Json]:
     for branch, (end, value) in _by_branch(solved).items():
         yield {
             "period": solved.period + 1,
-            "line": grid.network.branches[branch].name,
+            "line": grid.branch_names[branch],
             "limit_kva": float(grid.limit_kva[end]),
             "shadow_price": value / NANO,
         }
@@ -62,7 +62,7 @@ def _relief(solved: Conditions, exports_kw: dict[tuple[str, int], float]) -> Ite
             if abs(by_bus[bus]) >= 0.01:
                 yield {
                     "period": solved.period + 1,
-                    "line": network.branches[branch].name,
+                    "line": solved.model.grid.branch_names[branch],
                     "participant": name,
                     "bus": network.buses[bus].name,
                     "distribution_factor": by_bus[bus],

@@ -4,8 +4,8 @@ import numpy as np
 
 from te_chain.core.results import Fault, Optimality, Result, Verdict
 from te_chain.core.units import NANO, to_kwh
+from te_chain.grid.models import sensitivity_at
 from te_chain.grid.powerflow import PowerFlowError
-from te_chain.grid.sensitivity import Sensitivity
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_faults
 from te_chain.markets.nodal.blocks import Blocks, Joules, blocks_by_period
@@ -41,7 +41,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
         if (state := states[period]) is None:
             continue
         try:
-            sensitivity = Sensitivity(model.flow, state)
+            sensitivity = sensitivity_at(model.flow, state)
         except PowerFlowError as error:
             faults.append(Fault("power-flow", f"in period {period + 1}, {error}"))
             continue
