@@ -1,7 +1,9 @@
 """`te-chain check`: reads everything that a run would read, and says what it understood."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -66,6 +68,7 @@ def _check_files(scenario: Scenario, meters: str | None) -> _Report:
         report["network"] = _network(scenario.network(scenario.shared))
     if data := scenario.meters(scenario.shared, meters):
         report["meters"] = _meters(data)
+        report |= _meter_files([data])
     return report
 
 
@@ -77,7 +80,7 @@ def _check_scenario(scenario: Scenario, meters: str | None) -> _Report:
     report: _Report = {
         "scenario": {"market": scenario.market, "rounds": simulation.round_count, "accounts": len(members)}
     }
-    data = scenario.meters(settings, meters)
+    files = scenario.meter_files(settings, meters)
     if plan:
         terms = plan.auction.terms
         report["scenario"] |= {
@@ -90,7 +93,8 @@ def _check_scenario(scenario: Scenario, meters: str | None) -> _Report:
         if plan.auction.network:
             report["network"] = _network(plan.auction.network)
         report["first_round"] = _orders(plan.auction)
-        if data:
+        if files:
+            data = files[0]  # a later file may correct only some meters and times
             players = [member.name for member in members if member.role is Role.PLAYER]
             whole = replace(terms, periods=terms.periods * simulation.round_count)
             data.check_fits(whole.start_utc_s, whole.end_utc_s, players)
@@ -100,12 +104,16 @@ def _check_scenario(scenario: Scenario, meters: str | None) -> _Report:
             report["meters"] = [
                 {
                     "participant": name,
-                    "missing_periods": own.count(None),
-                    "net_export_kwh": to_kwh(sum(filter(None, own))),
+                    "missing_periods": values_j.count(None),
+                    "net_export_kwh": to_kwh(sum(filter(None, values_j))),
                 }
-                for name, own in readings.net_export_j.items()
+                for name, values_j in readings.net_export_j.items()
             ]
-    return report
+            data.check_connections(readings.net_export_j, members, terms.period_s)
+            for notice in (notice for later in files[1:] for notice in later.notices):
+                messages.warn(notice.message)
+            report |= _meter_files(files)
+    return report | _series(scenario)
 
 
 def _network(network: Network) -> _Report:
@@ -141,17 +149,17 @@ def _orders(auction: Auction) -> list[_Report]:
     for role in Role:
         for side in Side:
             bids = (bid for bid in auction.book.bids if bid.role is role)
-            if own := [
+            if orders := [
                 order for bid in bids for order in bid.orders if order.side is side and not order.reactive
             ]:
                 rows.append(
                     {
                         "role": role.name.lower(),
                         "side": side.value,
-                        "orders": len(own),
-                        "quantity_kwh": to_kwh(sum(order.quantity_j for order in own)),
-                        "lowest_price": to_price(min(order.price_nano for order in own)),
-                        "highest_price": to_price(max(order.price_nano for order in own)),
+                        "orders": len(orders),
+                        "quantity_kwh": to_kwh(sum(order.quantity_j for order in orders)),
+                        "lowest_price": to_price(min(order.price_nano for order in orders)),
+                        "highest_price": to_price(max(order.price_nano for order in orders)),
                     }
                 )
     return rows
@@ -176,3 +184,43 @@ def _meters(data: MeterData) -> list[_Report]:
     for notice in data.notices:
         messages.warn(notice.message)
     return rows
+
+
+def _meter_files(files: Sequence[MeterData]) -> _Report:
+    """Returns the format that was recognised in each file, and each meter's totals, peak and span."""
+    rows = []
+    for data in files:
+        for participant, meter in ((name, each) for name, meters in data.meters.items() for each in meters):
+            summary = data.summary([meter])
+            rows.append(
+                {
+                    **({"file": Path(data.place).name} if len(files) > 1 else {}),
+                    "meter": meter.name,
+                    "participant": participant,
+                    "start": show_time(summary.start_utc_s, data.zone),
+                    "end": show_time(summary.end_utc_s, data.zone),
+                    "import_kwh": summary.import_kwh,
+                    "export_kwh": summary.export_kwh,
+                    "peak_kw": summary.peak_kw,
+                }
+            )
+    formats = [{"file": Path(data.place).name, "format": data.format_name} for data in files]
+    return {"meter_files": formats, "meter_totals": rows}
+
+
+def _series(scenario: Scenario) -> _Report:
+    """Returns the format, unit and range of each series that the scenario has read."""
+    report: _Report = {}
+    for summary, kind in scenario.series_read.items():
+        suffix = "price" if kind == "price" else "kw"
+        report.setdefault(f"{kind}_series", []).append(
+            {
+                "file": Path(summary.place).name,
+                "format": summary.format_name,
+                "column": summary.heading,
+                "unit": summary.unit,
+                f"lowest_{suffix}": summary.lowest,
+                f"highest_{suffix}": summary.highest,
+            }
+        )
+    return report

@@ -1,17 +1,24 @@
 """Bid files: one block of energy in each row."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Side
 from te_chain.core.terms import MAX_PERIODS
 from te_chain.grid.network import Network
+from te_chain.inputs import headers
 from te_chain.inputs.limits import MAX_ORDERS
+from te_chain.inputs.messages import quoted, warn
 from te_chain.inputs.periods import check_periods
+from te_chain.inputs.settings import DEFAULT_START
+from te_chain.inputs.table_checks import distinct_cells
 from te_chain.inputs.tables import Row, Table, read_table
-from te_chain.inputs.times import Clock, read_times, show_time
+from te_chain.inputs.time_columns import TimeContext, read_times
+from te_chain.inputs.times import Clock, parse_time, show_time
 
 _COLUMNS = ("participant", "bus", "side", "quantity_kwh", "price")
 _ALIASES = {
@@ -22,11 +29,17 @@ _ALIASES = {
     "time": ("start", "start time", "timestamp", "datetime", "delivery start"),
     "hour": ("interval", "slot", "time slot", "delivery period", "period number", "period no"),
 }
+_WHEN_WORD = re.compile(
+    r"hours?|hr|he|time|date|day|when|from|delivery|stunde|uhrzeit|zeit|datum|uur|tijd|heure|hora"
+)
+_ENTRY_WORD = re.compile(
+    r"submi\w+|creat\w+|updat\w+|modif\w+|receiv\w+|enter\w+|entry|sent|placed|expir\w+|lead"
+)
 
 
 @dataclass(frozen=True, slots=True)
 class BidRow:
-    """`bus` indexes the network's buses, `period` counts from zero, and no quantity means `inf`."""
+    """A block of energy. `bus` is an index, `period` counts from zero, and no quantity means `inf`."""
 
     participant: str
     bus: int
@@ -45,7 +58,7 @@ def read_bids(
     currency: str | None = None,
     extra: Sequence[str] = (),
 ) -> tuple[BidRow, ...]:
-    """The rows in file order. `extra` names a market's own optional columns.
+    """Returns the rows in file order. `extra` names a market's own optional columns.
 
     With a `clock`, a `time` column may stand in for `period`. With no network, every row is at bus 0.
     """
@@ -79,16 +92,14 @@ def _periods(table: Table, clock: Clock | None) -> list[int]:
             check_periods(table, clock)
         return [row.integer("period", minimum=1, maximum=MAX_PERIODS) - 1 for row in table]
     if not has_times:
-        if len({row.cell("hour") for row in table}) > 1:
-            raise InputError(
-                f"{table.place}: {table.columns['hour'].heading!r} could count from 0 or 1; "
-                "head it period and count from 1, or give each row a time"
-            )
+        _check_first_period(table, clock)
         return [0] * len(table)
     if clock is None:
         raise InputError(f"{table.place}: this market needs a period column, not times")
     periods = []
-    for row, moment in zip(table, read_times(table.rows, "time", clock.zone, range(len(table))), strict=True):
+    round_s = range(clock.start_utc_s, clock.start_utc_s + min(MAX_PERIODS * clock.period_s, 7 * 86_400))
+    moments = read_times(table.rows, "time", TimeContext(clock.zone, round_s=round_s), range(len(table)))
+    for row, moment in zip(table, moments, strict=True):
         period, offset_s = divmod(moment - clock.start_utc_s, clock.period_s)
         if offset_s or not 0 <= period < MAX_PERIODS:
             raise row.error(
@@ -98,3 +109,39 @@ def _periods(table: Table, clock: Clock | None) -> list[int]:
             )
         periods.append(period)
     return periods
+
+
+def _check_first_period(table: Table, clock: Clock | None) -> None:
+    """Refuses bids with no period or time if another column says that they are not for the first period."""
+    advice = "head it period and count from 1, or give each row a time"
+    start = datetime.fromtimestamp(clock.start_utc_s, clock.zone) if clock else None
+    if hours := {row.text("hour") for row in table if row.has("hour")}:
+        heading = table.columns["hour"].heading
+        # Counted from 1, the hour of the start would lie before the round.
+        first = {"1"} if "period" in heading.casefold() else set()
+        if start and heading.casefold() == "hour" and start.minute == 0:
+            first = {str(start.hour), f"{start:%H}", f"{start:%H:%M}"}
+        if not hours <= first:
+            raise InputError(f"{table.place}: {heading!r} could count from 0 or 1; {advice}")
+    for column in table.unused:
+        words, cells = headers.words(column.heading), distinct_cells(table, column)
+        says_when = any(map(_WHEN_WORD.fullmatch, words)) or all(
+            re.search(r"\d:\d\d", cell) for cell in cells
+        )
+        if (
+            says_when
+            and any(re.search(r"\d", cell) for cell in cells)
+            and not any(map(_ENTRY_WORD.fullmatch, words))
+        ):
+            raise InputError(
+                f"{table.place}: {quoted(column.heading)} seems to say when each bid is for; {advice}"
+            )
+    dated = [row for row in table.rows[:1] if row.has("date")]
+    if clock and start and dated:
+        context = TimeContext(clock.zone, round_s=range(clock.start_utc_s, clock.start_utc_s + 1))
+        day = datetime.fromtimestamp(read_times(dated, "date", context)[0], clock.zone)
+        if day.date() != start.date():
+            error = dated[0].error(f"its date is {day:%Y-%m-%d}, and the scenario starts on {start:%Y-%m-%d}")
+            if clock.start_utc_s != parse_time(DEFAULT_START, clock.zone):
+                raise error
+            warn(str(error))

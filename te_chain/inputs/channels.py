@@ -57,6 +57,18 @@ class Meter:
         return frozenset(energy_kwh > 0 for energy_kwh in energies if energy_kwh)
 
 
+def clipped(intervals: Sequence[Interval], start: int, end: int) -> list[Interval]:
+    """Returns the readings between two times. One that crosses either is cut, if it can be divided."""
+    kept = []
+    for each in intervals:
+        first, last = max(start, each.start_utc_s), min(end, each.end_utc_s)
+        if first < last and (each.divisible or (first, last) == each[:2]):
+            kept.append(
+                each._replace(start_utc_s=first, end_utc_s=last, net_export_kwh=each.share_kwh(first, last))
+            )
+    return kept
+
+
 def successions(meters: Sequence[Meter]) -> list[list[Meter]]:
     """Groups a participant's meters so that each replaces the one before it. The groups add up."""
     groups: list[list[Meter]] = []

@@ -48,7 +48,7 @@ class _Builder:
         return InputError(f"{self.path}, line {node.start_mark.line + 1}: {message}")
 
     def check_commas(self, node: yaml.SequenceNode) -> None:
-        """In `[0,6, 0,8]` the spacing shows that two of the commas are decimal marks."""
+        """Refuses a list such as `[0,6, 0,8]`, whose spacing shows that some commas are decimal marks."""
         pairs = list(pairwise(node.value)) if node.flow_style else []
         tight = [(one, two) for one, two in pairs if two.start_mark.index == one.end_mark.index + 1]
         spaced = any(two.start_mark.line == one.end_mark.line for one, two in set(pairs) - set(tight))
@@ -70,17 +70,17 @@ class _Builder:
         if isinstance(node, yaml.SequenceNode):
             self.check_commas(node)
             return [self.value(item, (*key, index)) for index, item in enumerate(node.value)]
-        own: dict[str, Any] = {}
+        mapping: dict[str, Any] = {}
         for name, item in node.value:
             if not isinstance(name, yaml.ScalarNode):
                 raise self.error(name, "a key must be a plain word")
             inner = (*key, name.value)
-            if name.value in own:
+            if name.value in mapping:
                 raise self.error(name, f"{name.value} is already given in line {self.lines[inner]}")
             self.lines[inner] = name.start_mark.line + 1
-            own[name.value] = self.value(item, inner)
-        merged = own.pop("<<") if isinstance(own.get("<<"), dict) else {}
-        return merged | own
+            mapping[name.value] = self.value(item, inner)
+        merged = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
+        return merged | mapping
 
 
 def _scalar(text: str) -> Any:

@@ -51,7 +51,7 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, path: Path, *, sure: bool = False) -> str:
-    """UTF-8, UTF-16 or a Windows code page, with every line ended by a line feed.
+    """Decodes UTF-8, UTF-16 or a Windows code page, with every line ended by a line feed.
 
     A code page cannot be told from its bytes. With `sure`, text that does not look Western is refused.
     """
@@ -89,7 +89,7 @@ def _from_code_page(data: bytes, place: str, sure: bool) -> str:
 
 
 def unzipped(data: bytes, path: Path) -> bytes:
-    """The one file in a zip archive, which is how meter data is often delivered. A workbook stays whole."""
+    """Returns the one file in a zip archive, as meter data is often delivered. A workbook stays whole."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if "[Content_Types].xml" in archive.namelist():
@@ -122,3 +122,26 @@ def check_archive(data: bytes, path: Path) -> None:
         raise InputError(f"{path}: the workbook is damaged or is not an .xlsx file") from error
     if size > MAX_UNPACKED_BYTES:
         raise InputError(f"{path}: it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**20} MiB")
+
+
+def scan_workbook(data: bytes, path: Path) -> list[int]:
+    """Returns about how many filled rows each worksheet has, and refuses XML that could declare entities."""
+    check_archive(data, path)
+    counts = []
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            for member in (each for each in archive.infolist() if each.filename.endswith((".xml", ".rels"))):
+                rows = values = 0
+                with archive.open(member) as file:
+                    while chunk := file.read(2**22):
+                        # Only the start of a document can hold its DOCTYPE.
+                        if not rows and b"<!DOCTYPE" in chunk.replace(b"\0", b""):
+                            raise InputError(f"{path}: it has a DOCTYPE, which can declare XML entities")
+                        rows += chunk.count(b"</row>")
+                        values += chunk.count(b"</v>") + chunk.count(b"</is>")
+                counts += [min(rows, values)] * (rows > 0)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path}: the workbook is damaged or is not an .xlsx file") from error
+    return counts

@@ -5,17 +5,16 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cache
+from fnmatch import fnmatchcase
+from functools import cache, lru_cache
+
+from te_chain.inputs.money import CURRENCIES, HUNDREDTHS
 
 _PREFIXES = {"": Decimal("0.001"), "k": Decimal(1), "m": Decimal(1000), "g": Decimal(10**6)}
 _MEASURES = ("wh", "w", "varh", "var", "va")
-_SYMBOLS = {"€": "EUR", "£": "GBP", "euro": "EUR", "euros": "EUR", "₹": "INR", "rs": "INR"}
-_HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "rp", "ore", "øre", "öre", "paise"}
-_HUNDREDTHS |= {"eurocent", "eurocents"}
-_CODES = """AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP GHS HKD HUF IDR ILS INR ISK JPY
-KES KRW LKR MAD MXN MYR NGN NOK NPR NZD PEN PHP PKR PLN RON RSD RUB SAR SEK SGD THB TRY TWD TZS UAH UGX USD
-VND ZAR DAI USDC USDT EURC"""
-_CURRENCIES = {code.lower(): code for code in _CODES.split()} | _SYMBOLS
+_WATT_HOUR = re.compile(
+    r"([kmg])(?:w[ ·⋅.-]h|whrs?|w-hrs?|(?:ilo|ega)watt[ -]?(?:hours?|stunden?|uur|heures?))(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
@@ -26,22 +25,52 @@ class Unit:
     currency: str | None = None
     in_hundredths: bool = False
     per_energy: bool = False  # whether a price's unit says for how much energy
-    in_utc: bool = False
+
+    @property
+    def names_money(self) -> bool:
+        return self.currency is not None or self.in_hundredths
 
 
 def words(heading: str) -> list[str]:
+    """Splits a heading into lower-case words and symbols, with one spelling for each unit of energy."""
     folded = unicodedata.normalize("NFKC", heading).casefold().replace("/", " per ")
+    folded = _WATT_HOUR.sub(r"\1wh", re.sub(r"([км])вт[ ·⋅.*]?(?:год|ч)", _latin_unit, folded))
     folded = re.sub(r"(per)?([km]wh)\b", r" \1 \2", folded)  # as in PricePerMWh
-    return re.findall(r"[^\W_]+|[€£$¢¥₹%]", folded)
+    return re.findall(r"[^\W_]+|[£$¢¥฿\u20a0-\u20bf%]", folded)
+
+
+def _latin_unit(cyrillic: re.Match[str]) -> str:
+    return "kwh" if cyrillic[1] == "к" else "mwh"
+
+
+def matches(pattern: str, text: str) -> bool:
+    """Tests a text against a pattern in which * is any text. Case and punctuation do not count."""
+    return fnmatchcase(_spaced(text), _glob(pattern))
+
+
+@lru_cache(maxsize=4096)
+def _spaced(text: str) -> str:
+    return " ".join(words(text))
+
+
+@cache
+def _glob(pattern: str) -> str:
+    # A star stays joined to its word, or apart from it, as it was written.
+    return "*".join(
+        " " * (at > 0 and piece.startswith(" "))
+        + _spaced(piece)
+        + " " * (piece.strip() != "" and piece.endswith(" "))
+        for at, piece in enumerate(pattern.strip().split("*"))
+    )
 
 
 def currency_code(text: str) -> str | None:
-    """The currency that a code or symbol names beyond doubt. `$` names many."""
-    return _CURRENCIES.get("".join(words(text)))
+    """Returns the currency that a code, name or symbol stands for."""
+    return CURRENCIES.get("".join(words(text)))
 
 
 def stem(column: str) -> tuple[str, str | None]:
-    """A column's name without its unit, and what that unit measures."""
+    """Returns a column's name without its unit, and what that unit measures."""
     name, _, last = column.rpartition("_")
     if name.endswith("_per") and last == "kwh":
         return name.removesuffix("_per"), "price"
@@ -50,11 +79,11 @@ def stem(column: str) -> tuple[str, str | None]:
     return column, "price" if last == "price" else None
 
 
-def remainder(own: list[str], names: Iterable[str]) -> list[str] | None:
-    """The words of a heading after the longest of the names that it starts with."""
-    starts = {"".join(own[:count]): count for count in range(1, len(own) + 1)}
+def remainder(heading_words: list[str], names: Iterable[str]) -> list[str] | None:
+    """Returns the words of a heading after the longest of the names that it starts with."""
+    starts = {"".join(heading_words[:count]): count for count in range(1, len(heading_words) + 1)}
     counts = [starts[key] for name in names if (key := _joined(name)) in starts]
-    return own[max(counts) :] if counts else None
+    return heading_words[max(counts) :] if counts else None
 
 
 @cache
@@ -63,7 +92,7 @@ def _joined(name: str) -> str:
 
 
 def unit(rest: list[str], measure: str | None) -> Unit | None:
-    """The unit that the words declare, or None if they are not a unit of this measure."""
+    """Returns the unit that the words declare, or None if they are not a unit of this measure."""
     rest = [word for word in rest if word != "in"]
     if measure is None:
         return None if rest else Unit()
@@ -74,21 +103,10 @@ def unit(rest: list[str], measure: str | None) -> Unit | None:
     if energy := unit(rest[-1:], "wh"):
         factor /= energy.factor
         rest = rest[:-2] if rest[-2:-1] in (["per"], ["pro"], ["par"]) else rest[:-1]
-    if in_hundredths := bool(_HUNDREDTHS.intersection(rest)):
+    if in_hundredths := any(word in HUNDREDTHS for word in rest):
         factor /= 100
     for word in rest:
-        if word not in _CURRENCIES and word not in _HUNDREDTHS and word not in "$¥":
+        if word not in CURRENCIES and word not in HUNDREDTHS:
             return None
-        currency = currency or _CURRENCIES.get(word)
+        currency = currency or CURRENCIES.get(word) or HUNDREDTHS.get(word)
     return Unit(factor, currency, in_hundredths, energy is not None)
-
-
-def price_unit_in(heading: str) -> Unit | None:
-    """The unit anywhere in a heading of free text, such as `Zone C [EUR/MWh] final`."""
-    for text in (*re.findall(r"[(\[]([^)\]]*)", heading), heading):
-        own = words(text)
-        ends = [at + 1 for at, word in enumerate(own) if unit([word], "wh")] or [len(own)]
-        found = next(filter(None, (unit(own[at : ends[0]], "price") for at in range(ends[0]))), None)
-        if found and (found.per_energy or text == heading):
-            return found
-    return None

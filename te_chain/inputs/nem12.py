@@ -2,19 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta, timezone
 from decimal import Decimal
 from itertools import islice
-from pathlib import Path
 
 from te_chain.core.errors import InputError
 from te_chain.inputs import headers
-from te_chain.inputs.channels import Interval
-from te_chain.inputs.limits import MAX_NEM12_READINGS
+from te_chain.inputs.channels import Channels, Interval
+from te_chain.inputs.limits import MAX_READINGS
 from te_chain.inputs.messages import quoted, some
 from te_chain.inputs.readings import Notice
-from te_chain.inputs.sheets import Sheet, read_sheets
+from te_chain.inputs.sheets import Sheet
 
 MARKET_TIME = timezone(timedelta(hours=10))
 
@@ -23,24 +22,23 @@ _QUALITY = re.compile(r"[AEFNSV](\d\d)?")
 _Record = tuple[int, list[str]]
 
 
-def find_nem12(path: Path) -> Sheet | None:
-    for sheet in read_sheets(path):
-        for _, cells in islice(_records(sheet), 5):
+def find_nem12(sheets: Sequence[Sheet]) -> Sheet | None:
+    """Returns the sheet that holds NEM12 records, if one does."""
+    for sheet in sheets:
+        for _, cells in islice(_records(sheet), 10):
             if cells[0] == "100" and "".join(cells[1:2]).upper() == "NEM13":
-                raise InputError(f"{path}: NEM13 holds no interval readings; ask for a NEM12 file")
-            if (cells[0] == "100" and "NEM12" in cells[1:2]) or (cells[0] == "200" and len(cells) > 8):
+                raise InputError(f"{sheet.place}: NEM13 holds no interval readings; ask for a NEM12 file")
+            if (cells[0] == "100" and "".join(cells[1:2]).upper() == "NEM12") or _is_details(cells):
                 return sheet
     return None
 
 
-def read_nem12(sheet: Sheet) -> tuple[dict[tuple[str, str], list[Interval]], list[Notice]]:
-    channels: dict[tuple[str, str], list[Interval]] = {}
+def read_nem12(sheet: Sheet) -> tuple[Channels, list[Notice]]:
+    """Returns the import and export channels of each NMI."""
+    notices = _survey(sheet)
+    channels: Channels = {}
     unused: dict[str, None] = {}
-    count, ended = 0, False
     for block in _days(sheet):
-        ended = block[0][1][0] == "900"
-        if ended:
-            continue
         line, (_, nmi, _, _, suffix, _, _, measure, *_) = block[0]
         unit = headers.unit([measure.lower()], "wh")
         if suffix[:1].upper() not in _SIGNS:
@@ -53,12 +51,36 @@ def read_nem12(sheet: Sheet) -> tuple[dict[tuple[str, str], list[Interval]], lis
             )
         day = list(_intervals(block, _SIGNS[suffix[0].upper()] * unit.factor, sheet.place))
         channels.setdefault((nmi, suffix.upper()), []).extend(day)
-        if (count := count + len(day)) > MAX_NEM12_READINGS:
-            raise InputError(f"{sheet.place}: it has more than the limit of {MAX_NEM12_READINGS:,} readings")
-    if not ended:
-        raise InputError(f"{sheet.place}: it does not end with a 900 record, so it may have been cut short")
     message = f"{sheet.place}: these channels are neither E nor B, and are left out: {some(unused)}"
-    return channels, [Notice("assumption", None, message)] if unused else []
+    return channels, notices + [Notice("assumption", None, message)] * bool(unused)
+
+
+def _is_details(cells: Sequence[str]) -> bool:
+    """Tests for a 200 record, whose ninth cell is the interval length and whose eighth is a unit."""
+    return cells[0] == "200" and len(cells) > 8 and not cells[7][:1].isdigit()
+
+
+def _interval_minutes(details: Sequence[str]) -> int | None:
+    found = re.fullmatch(r"0*(1|5|10|15|30|60)(\.0*)?", details[8]) if len(details) > 8 else None
+    return int(found[1]) if found else None
+
+
+def _survey(sheet: Sheet) -> list[Notice]:
+    """Refuses a file that is too large or is cut short, before any reading is parsed."""
+    count, per_day, kinds, last = 0, 0, set(), ""
+    for _, row in sheet.lines():
+        last = str(row[0]) if row and row[0] != "" else last
+        kinds.add(last)
+        if last == "200" and len(row) > 8:
+            minutes = _interval_minutes([str(cell) for cell in row[:9]])
+            per_day = 1440 // minutes if minutes and str(row[4])[:1].upper() in _SIGNS else 0
+        elif last == "300" and row and row[0] != "" and (count := count + per_day) > MAX_READINGS:
+            raise InputError(f"{sheet.place}: it has more than the limit of {MAX_READINGS:,} readings")
+    message = f"{sheet.place}: it does not end with a 900 record, so it may have been cut short"
+    # Customer portals leave out both the first record and the last.
+    if last != "900" and "100" in kinds:
+        raise InputError(message)
+    return [] if last == "900" else [Notice("assumption", None, message)]
 
 
 def _records(sheet: Sheet) -> Iterator[_Record]:
@@ -70,22 +92,20 @@ def _records(sheet: Sheet) -> Iterator[_Record]:
 
 
 def _days(sheet: Sheet) -> Iterator[list[_Record]]:
-    """Each 300 record, between its 200 and its 400s. Each 900 record comes alone."""
+    """Yields each 300 record, between its 200 record and its 400 records."""
     details: _Record | None = None
     block: list[_Record] = []
     for line, cells in _records(sheet):
         if block and cells[0] != "400":
             yield block
             block = []
-        if cells[0] == "200" and len(cells) > 8 and cells[8] in ("1", "5", "10", "15", "30", "60"):
-            details = line, cells
+        if cells[0] == "200" and (minutes := _interval_minutes(cells)):
+            details = line, [*cells[:8], str(minutes), ""]
         elif cells[0] == "300" and details:
             block = [details, (line, cells)]
         elif cells[0] == "400" and block:
             block.append((line, [*cells, "", ""]))
-        elif cells[0] == "900":
-            yield [(line, cells)]
-        elif cells[0] not in ("100", "500"):
+        elif cells[0] not in ("100", "500", "900") and (details or cells[0][:1].isdigit()):  # else a title
             raise InputError(
                 f"{sheet.place}, row {line}: this {quoted(cells[0])} record is malformed or out of place"
             )
@@ -97,6 +117,7 @@ def _intervals(block: list[_Record], factor: Decimal, place: str) -> Iterator[In
     from nemreader.nem_reader import parse_nem12_rows
 
     (_, details), (line, cells), *events = block
+    cells = [cell.upper() if _QUALITY.fullmatch(cell.upper()) else cell for cell in cells]
     where, expected = f"{place}, row {line}", 1440 // int(details[8])
     # nemreader would skip a row of the wrong length, or read it askew.
     given = next((at for at, cell in enumerate(cells[2:]) if _QUALITY.fullmatch(cell)), None)
@@ -105,10 +126,11 @@ def _intervals(block: list[_Record], factor: Decimal, place: str) -> Iterator[In
         raise InputError(
             f"{where}: it has {found}, and a day of {details[8]}-minute intervals has {expected}"
         )
+    cells[1] = re.sub(r"^(\d{4})[-/](\d\d)[-/](\d\d)$", r"\1\2\3", cells[1])
     if len(cells[1]) != len("YYYYMMDD"):  # nemreader would start the day at a time given here
         raise InputError(f"{where}: its date is {quoted(cells[1])}, and must be written like 20250331")
     try:
-        rows = [details, [*cells, "", "", "", ""], *(event for _, event in events), ["900"]]
+        rows = [details, [*cells[: expected + 3], "", "", "", ""], *(event for _, event in events), ["900"]]
         readings = parse_nem12_rows(rows).readings[details[1]][details[4]]
     except ValueError as error:
         raise InputError(f"{where}: its date, or a 400 record after it, is not valid") from error

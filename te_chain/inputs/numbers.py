@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
+_BLANKS = {"", "-", "n/a", "#n/a", "na", "n/e", "nan", "null", "unavailable", "unknown"}
 _INFINITE = {"inf", "+inf", "infinity", "∞"}
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": " ", "'": " ", "\xa0": " ", "\u202f": " "}
@@ -13,7 +14,7 @@ _SYMBOL = re.compile(r"(?<![0-9.,])([€£$¥₹]) ?| ?([€£$¥₹])(?![0-9.,]
 
 
 def without_symbol(text: str) -> tuple[str, str | None]:
-    """A price as a spreadsheet's currency format writes it, split into the number and the symbol."""
+    """Splits a price in a spreadsheet's currency format into its number and its symbol."""
     found = _SYMBOL.search(text)
     return (text[: found.start()] + text[found.end() :], found[1] or found[2]) if found else (text, None)
 
@@ -27,7 +28,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def readings(text: str) -> dict[str, Decimal]:
-    """The value of the text under each decimal mark that makes it a number. `1,250` has two."""
+    """Returns the value of the text under each decimal mark that makes it a number. `1,250` has two."""
     if text.isascii() and text.isdigit() and len(text) <= 64:
         return dict.fromkeys(_PATTERNS, Decimal(text))
     if text.casefold() in _INFINITE:
@@ -47,6 +48,11 @@ def readings(text: str) -> dict[str, Decimal]:
 
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some of these numbers can only be read with."""
+    """Returns the decimal marks that some of these numbers can only be read with."""
     found = (readings(without_symbol(text)[0]) for text in texts if "." in text or "," in text)
     return {mark for values in found if len(values) == 1 for mark in values}
+
+
+def is_blank(cell: object) -> bool:
+    """Tests whether a cell is empty, or says that there is no value."""
+    return isinstance(cell, str) and cell.casefold() in _BLANKS

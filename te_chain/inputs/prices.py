@@ -1,22 +1,33 @@
 """A series of prices, aligned to a round's periods."""
 
-from bisect import bisect_right
-from collections import Counter
 from fractions import Fraction
-from itertools import pairwise
 from pathlib import Path
 
 from te_chain.core.errors import InputError
+from te_chain.core.units import MAX_PRICE_NANO, NANO, to_nano, to_price
 from te_chain.inputs import headers
-from te_chain.inputs.columns import UNNAMED
-from te_chain.inputs.messages import warn
-from te_chain.inputs.periods import check_periods
-from te_chain.inputs.tables import Row, Table, read_table
-from te_chain.inputs.times import Clock, read_times, show_time
+from te_chain.inputs.alignment import Alignment
+from te_chain.inputs.entsoe import entsoe_sheet
+from te_chain.inputs.formats import PriceFormat, Recognised, known_formats, recognise
+from te_chain.inputs.messages import quoted, warn
+from te_chain.inputs.money import same_currency
+from te_chain.inputs.numbers import is_blank
+from te_chain.inputs.price_units import combined, price_unit_in, price_unit_in_title
+from te_chain.inputs.rows import Row, Table
+from te_chain.inputs.series import (
+    SeriesSummary,
+    area_rows,
+    choose_area,
+    series_table,
+    timed_rows,
+)
+from te_chain.inputs.settings import SeriesFile
+from te_chain.inputs.sheets import read_content, sheets_in
+from te_chain.inputs.times import Clock
+from te_chain.inputs.xml_files import is_xml, parse_xml
 
-_DAY_S = 86_400
-_TIME_NAMES = ("start", "start time", "timestamp", "datetime", "delivery start", UNNAMED)
-_PRICE_NAMES = ("real price", "spot price", "day ahead price", "wholesale price")
+_PRICE_NAMES = ("price", "real price", "spot price", "day ahead price", "wholesale price")
+_ENERGIES = {Fraction(1000): "Wh", Fraction(1): "kWh", Fraction(1, 1000): "MWh", Fraction(1, 10**6): "GWh"}
 
 
 def read_prices(
@@ -28,79 +39,141 @@ def read_prices(
     unit: str | None = None,
     currency: str | None = None,
 ) -> tuple[int, ...]:
-    """Each period's price in nano for one kWh, from rows that give a `period` or the `time` that they start.
+    """Returns each period's price in nano for one kWh. See `read_price_series`."""
+    source = SeriesFile(file=str(path), column=column, unit=unit)
+    prices, _ = read_price_series(Path(path), source, clock, periods, currency)
+    return tuple(each for each in prices if each is not None)
 
-    `column` is the prices' heading, if it is not `price`. `unit`, such as "EUR/MWh", is for a heading that
-    declares none. A period that spans several rows gets their average over time.
+
+def read_price_series(
+    path: Path,
+    source: SeriesFile,
+    clock: Clock,
+    periods: int,
+    currency: str | None,
+    needed: range | None = None,
+) -> tuple[tuple[int | None, ...], SeriesSummary]:
+    """Returns each period's price in nano for one kWh, and what was understood of the file.
+
+    A period that spans several rows gets their average over time. Raises InputError if a period has no
+    price, or if the prices are not in the market's `currency`. Only with `needed` can a price be None: in
+    a period whose index is outside that range.
     """
-    name = "chosen_price" if column else "price"
-    aliases = {"time": _TIME_NAMES, name: (column,) if column else _PRICE_NAMES}
-    table = read_table(
-        path, [name], ["period", "time", "date"], aliases=aliases, ignore_others=True, check_units=False
-    )
-    factor = _factor(table, name, unit, currency)
-    # Published years often have 24 rows in every day. That matters only near a day when the clocks change.
-    needed_s = range(clock.start_utc_s - _DAY_S, clock.start_utc_s + periods * clock.period_s + _DAY_S)
-    if "period" in table.columns:
-        check_periods(table, clock)
-        starts = [
-            clock.start_utc_s + (row.integer("period", minimum=1) - 1) * clock.period_s for row in table
-        ]
-        step_s = clock.period_s
-    elif when := next((each for each in ("time", "date") if each in table.columns), None):
-        starts = read_times(table.rows, when, clock.zone, needed_s=needed_s)
-        steps = Counter(later - earlier for earlier, later in pairwise(sorted(set(starts))))
-        step_s = min(steps, key=lambda step: (-steps[step], step), default=clock.period_s)
+    content, column, area = read_content(path), source.column, source.area
+    if is_xml(content):
+        described = PriceFormat(name="ENTSO-E XML", columns={"area": "area"})
+        sheets, column, area = [entsoe_sheet(parse_xml(content, path), path)], None, area or column
+    elif found := recognise(sheets := sheets_in(content, path), known_formats().prices):
+        described, sheets = found.format, found.sheets
+        column, area = _column_and_area(found, source)
     else:
-        raise InputError(f"{table.place}: the header needs a time or a period column")
-    rows: dict[int, Row] = {}
-    others: dict[int, Row] = {}
-    for start, row in zip(starts, table, strict=True):
-        if rows.setdefault(start, row).cell(name) != row.cell(name):
-            others.setdefault(start, row)
-    ordered = sorted(rows)
-    prices = []
-    for period in range(periods):
-        moment = clock.start_utc_s + period * clock.period_s
-        end, total = moment + clock.period_s, 0
-        while moment < end:
-            after = bisect_right(ordered, moment)
-            if after == 0 or ordered[after - 1] + step_s <= moment:
-                raise InputError(
-                    f"{table.place}: there is no price for period {period + 1}, "
-                    f"at {show_time(moment, clock.zone)}"
-                )
-            start = ordered[after - 1]
-            if start in others:
-                when = show_time(start, clock.zone)
-                raise others[start].error(f"row {rows[start].line} gives another price for {when}")
-            until = min(end, start + step_s, *ordered[after : after + 1])
-            total += rows[start].price_nano(name) * (until - moment)
-            moment = until
-        prices.append(round(total * factor / clock.period_s))
-    return tuple(prices)
+        described = PriceFormat()
+    name = "chosen_price" if column else "price"
+    table = series_table(sheets, {name: (column,) if column else _PRICE_NAMES}, source, described)
+    unit = _unit(table, name, source.unit, described, currency)
+    factor = Fraction(unit.factor / table.columns[name].unit.factor)
 
-
-def _factor(table: Table, name: str, unit: str | None, currency: str | None) -> Fraction:
-    """What the scenario's unit adds to the heading's."""
-    table.check_currency(currency)
-    column = table.columns[name]
-    declared = headers.price_unit_in(column.heading) or headers.Unit()
-    given = None if unit is None else headers.unit(headers.words(unit), "price")
-    for own in (declared, given):
-        if own and own.currency and headers.currency_code(currency or "") not in (None, own.currency):
-            raise InputError(
-                f"{table.place}: the prices are in {own.currency}, and the market is in {currency}"
+    def price_nano(row: Row) -> Fraction:
+        found = Fraction(row.decimal(name)) * factor * NANO
+        if abs(found) > MAX_PRICE_NANO:
+            raise row.error(
+                f"the price {quoted(row.cell(name))} is beyond {to_price(MAX_PRICE_NANO):,.0f} for one kWh"
             )
-    if unit is None:
-        given = declared
-        if not declared.per_energy and headers.words(column.heading) != ["price"]:
-            warn(f"{table.place}: {column.heading!r} declares no unit, so it is read as a price for one kWh")
-    elif given is None:
-        raise InputError(f"{table.place}: {unit!r} is not a unit of price; write one like EUR/MWh or ct/kWh")
-    # A heading such as `Price (EUR)` says what money it is, and leaves the energy open.
-    same_money = declared.in_hundredths == given.in_hundredths or declared == headers.Unit()
-    if declared.factor != given.factor and (declared.per_energy or not same_money):
-        raise InputError(f"{table.place}: the heading {column.heading!r} disagrees with the unit {unit}")
-    table.check_unit_cells({name: given})
-    return Fraction(given.factor / column.unit.factor)
+        return found
+
+    rows = area_rows(table, area, described)
+    if described.name != "table":  # an export keeps an empty row for the hour that the clocks skip
+        rows = [row for row in rows if not is_blank(row.cell(name))]
+    timed = timed_rows(table, rows, clock, range(periods) if needed is None else needed, source, described)
+    means = Alignment(table.place, timed, clock, periods).means(price_nano, "price", needed)
+    scale, add_nano = Fraction(str(source.scale)), to_nano(source.add)
+    prices = tuple(None if mean is None else round(mean * scale) + add_nano for mean in means)
+    known = [each for each in prices if each is not None] or [0]
+    heading = table.columns[name].heading + (f", {area}" if area else "")
+    lowest, highest = to_price(min(known)), to_price(max(known))
+    return prices, SeriesSummary(
+        table.place, described.name, heading, _unit_name(unit, currency), lowest, highest
+    )
+
+
+def _column_and_area(found: Recognised[PriceFormat], source: SeriesFile) -> tuple[str, str | None]:
+    """Returns the heading of the prices in a known export, and the area to look for in its rows."""
+    described, place = found.format, found.sheets[0].place
+    headings = [
+        each for each in found.headings if not any(headers.matches(old, each) for old in described.columns)
+    ]
+    area = source.area or source.column
+    if source.column in found.headings:
+        return str(source.column), source.area if "area" in described.columns.values() else None
+    priced = [each for each in headings if headers.matches(described.prices, each)]
+    if not priced:
+        raise InputError(f"{place}: it looks like a file of {described.name}, and has no column of prices")
+    if "area" in described.columns.values() and len(priced) == 1:
+        names_column = source.column and headers.matches(f"{source.column}*", priced[0])
+        area = source.area if names_column else area
+        # An older download names its one area in a heading.
+        return priced[0], None if area and any(
+            headers.matches(f"* {area}", each) for each in headings
+        ) else area
+    if area is None and len(priced) == 1:
+        return priced[0], None
+    if area is None and described.area and any(each.startswith(described.area) for each in priced):
+        warn(f"{place}: it has several areas, and {described.area} is read; choose another as area")
+        area = described.area
+    return choose_area(priced, area, place), None
+
+
+def _unit(
+    table: Table, name: str, told: str | None, described: PriceFormat, currency: str | None
+) -> headers.Unit:
+    """Returns the unit on which the heading, the title, the format and the scenario agree."""
+    heading, place = table.columns[name].heading, table.place
+    given = None if told is None else headers.unit(headers.words(told), "price")
+    if told is not None and given is None:
+        raise InputError(f"{place}: {told!r} is not a unit of price; write one like EUR/MWh or ct/kWh")
+    try:
+        declared = price_unit_in(heading.replace("Currency/", "per "))
+    except ValueError as error:
+        if given is None or str(error).startswith("per "):
+            raise InputError(
+                f"{place}: the unit of {heading!r} is not understood, at {quoted(error)}; "
+                "if it is a price for energy, give its unit, as in `unit: ct/kWh`"
+            ) from None
+        declared = headers.unit(
+            [word for word in headers.words(heading) if headers.unit([word], "wh")][:1], "price"
+        )
+    source = f"the heading {heading!r}"
+    try:
+        unit = combined([declared, given])
+        if not (declared and declared.per_energy and declared.names_money):
+            source = "its title"
+            unit = combined([unit, price_unit_in_title(table.title)])
+        source = f"the unit of {described.name}, {described.unit},"
+        unit = combined([unit, headers.unit(headers.words(described.unit or ""), "price")])
+    except ValueError:
+        raise InputError(
+            f"{place}: {source} disagrees with the unit {told or 'that is stated elsewhere'}"
+        ) from None
+    if not same_currency(unit.currency, headers.currency_code(currency or "")):
+        raise InputError(
+            f"{place}: the prices under {heading!r} are in {unit.currency}, and the market is in {currency}"
+        )
+    table.check_currency(currency)
+    table.check_unit_cells({name: unit})
+    if (
+        told is None
+        and not unit.per_energy
+        and (headers.words(heading) != ["price"] or _speaks_of_mwh(table))
+    ):
+        warn(f"{place}: {heading!r} declares no unit, so it is read as a price for one kWh")
+    return unit
+
+
+def _speaks_of_mwh(table: Table) -> bool:
+    return "mwh" in " ".join([*table.title, *(column.heading for column in table.unused)]).casefold()
+
+
+def _unit_name(unit: headers.Unit, currency: str | None) -> str:
+    money = unit.currency or currency or "currency"
+    energy = _ENERGIES[Fraction(unit.factor) * (100 if unit.in_hundredths else 1)]
+    return f"{'0.01 ' * unit.in_hundredths}{money}/{energy}"

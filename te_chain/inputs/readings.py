@@ -1,5 +1,6 @@
 """What meters recorded, whatever the file's format, and how it lines up with given periods."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -8,11 +9,16 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from te_chain.core.errors import InputError
+from te_chain.core.orders import Member
 from te_chain.core.terms import Terms
-from te_chain.core.units import MAX_ENERGY_J, to_j
+from te_chain.core.units import MAX_ENERGY_J, to_j, to_kwh
 from te_chain.inputs.channels import Channels, Interval, Meter, covering, successions
 from te_chain.inputs.messages import some, suggestion
 from te_chain.inputs.times import show_time
+
+# A connection that is worked out from bids can be far smaller than the true one.
+_MOST_OVER_CAPACITY = 100
+_LEAST_CAPACITY_W = 1000
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,9 @@ class MeterSummary:
     gaps: int
     estimates: int
     net_export_kwh: float
-    peak_kw: float  # the highest mean power of any one reading
+    import_kwh: float
+    export_kwh: float
+    peak_kw: float  # the highest mean power in either direction
 
 
 class MeterData:
@@ -83,8 +91,15 @@ class MeterData:
         *,
         format_name: str = "table",
         file_owner: str | None = None,
+        vouched: bool = False,
+        left_out_s: Sequence[int] = (),
     ) -> None:
-        """`names` gives each meter's participant. `file_owner` can also claim a file's only meter."""
+        """`names` gives each meter's participant. `file_owner` can also claim a file's only meter.
+
+        `vouched` means that the user has said that the values are for intervals, however large they are.
+        `left_out_s` holds the times of rows that were not usable, which still count towards the file's span.
+        """
+        self._vouched = vouched
         self.place, self.zone, self.format_name = place, zone, format_name
         self.notices = list(notices)
         if not any(channels.values()):
@@ -100,8 +115,8 @@ class MeterData:
         self._note_replacements()
         self.notices = list(dict.fromkeys(self.notices))
         read = [meter for meters in self.meters.values() for meter in meters if any(meter.channels)]
-        self.start_utc_s = min(meter.start_utc_s for meter in read)
-        self.end_utc_s = max(meter.end_utc_s for meter in read)
+        self.start_utc_s = min([*left_out_s, *(meter.start_utc_s for meter in read)])
+        self.end_utc_s = max([*left_out_s, *(meter.end_utc_s for meter in read)])
 
     @property
     def participants(self) -> list[str]:
@@ -116,6 +131,9 @@ class MeterData:
         channels = [channel for meter in meters for channel in meter.channels]
         every = [each for channel in channels for each in channel]
         holes = sum(one.end_utc_s < two.start_utc_s for channel in channels for one, two in pairwise(channel))
+        powers_kw: dict[tuple[int, int, bool], float] = defaultdict(float)
+        for each in every:  # tariffs add
+            powers_kw[each.start_utc_s, each.end_utc_s, each.net_export_kwh > 0] += each.power_kw
         return MeterSummary(
             min((each.start_utc_s for each in every), default=self.start_utc_s),
             max((each.end_utc_s for each in every), default=self.start_utc_s),
@@ -123,7 +141,9 @@ class MeterData:
             holes + sum(not each.divisible for each in every),
             sum(each.estimated for each in every),
             float(sum(each.net_export_kwh for each in every)),
-            max((each.power_kw for each in every), default=0),
+            float(sum(-each.net_export_kwh for each in every if each.net_export_kwh < 0)),
+            float(sum(each.net_export_kwh for each in every if each.net_export_kwh > 0)),
+            max(powers_kw.values(), default=0),
         )
 
     def check_fits(self, start_utc_s: int, end_utc_s: int, participants: Iterable[str] | None = None) -> None:
@@ -138,6 +158,21 @@ class MeterData:
                 f"{self.place}: none of its meters ({some(self.meters)}) is a metered participant; "
                 "say whose they are under meter_names, or with `te-chain meter --name`"
             )
+
+    def check_connections(
+        self, net_export_j: Mapping[str, Sequence[int | None]], members: Iterable[Member], period_s: int
+    ) -> None:
+        """Refuses a reading so far above its connection that its unit or meaning must be wrong."""
+        for member in () if self._vouched else members:
+            capacity_w = max(member.import_w, member.export_w)
+            peak_j = max((abs(each or 0) for each in net_export_j.get(member.name, ())), default=0)
+            if peak_j > _MOST_OVER_CAPACITY * max(capacity_w, _LEAST_CAPACITY_W) * period_s:
+                raise InputError(
+                    f"{self.place}: {member.name!r} reads {to_kwh(peak_j):,.10g} kWh in one period, over "
+                    f"{_MOST_OVER_CAPACITY} times its connection of {capacity_w / 1000:g} kW. Check "
+                    "the unit, and whether it is a running total; if it is right, set values: intervals "
+                    "under meter_layout"
+                )
 
     def readings(self, terms: Terms, participants: Iterable[str] | None = None) -> Readings:
         """Returns one round's readings, for the given participants or else for all in the file."""

@@ -10,7 +10,6 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from te_chain.core.errors import InputError
-from te_chain.core.units import to_nano
 from te_chain.grid.network import Network
 from te_chain.inputs import bundled
 from te_chain.inputs.bids import BidRow, read_bids
@@ -18,10 +17,10 @@ from te_chain.inputs.documents import Key, read_yaml
 from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.meters import MeterData, load_meters
 from te_chain.inputs.networks import locate_network, read_network
-from te_chain.inputs.prices import read_prices
-from te_chain.inputs.profiles import read_power_kw
+from te_chain.inputs.prices import read_price_series
+from te_chain.inputs.profiles import read_profiles
+from te_chain.inputs.series import SeriesSummary
 from te_chain.inputs.settings import LoadScale, Price, PriceFile, Section, SeriesFile, Settings, Share
-from te_chain.inputs.times import zone_named
 
 __all__ = [
     "LoadScale",
@@ -45,6 +44,8 @@ class Scenario:
     document: Mapping[str, Any]
     file: Path | None = None
     lines: Mapping[Key, int] = field(default_factory=dict)
+    # Each series that has been read so far, as "price" or "power", for `te-chain check` to show.
+    series_read: dict[SeriesSummary, str] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def market(self) -> str:
@@ -60,11 +61,11 @@ class Scenario:
         )
 
     def settings(self, model: type[_Model]) -> _Model:
-        """Every key, checked against a market's own model."""
+        """Returns every key, checked against a market's own model."""
         return self._validate(model, self.document)
 
     def path(self, relative: str | Path) -> Path:
-        """A file that the scenario names."""
+        """Returns the path of a file that the scenario names."""
         folder = self.file.parent if self.file else Path()
         path = folder / relative
         return path if path.exists() else folder / str(relative).replace("\\", "/")
@@ -89,27 +90,36 @@ class Scenario:
         return read_bids(path, network, clock=settings.clock, currency=settings.currency, extra=extra)
 
     def prices(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[int, ...]:
-        """The price in nano for each of that many periods from the start."""
-        clock = replace(settings.clock, zone=zone_named(source.timezone or settings.timezone))
-        path, currency = self.path(source.file), settings.currency
-        prices = read_prices(path, clock, periods, column=source.column, unit=source.unit, currency=currency)
-        return tuple(round(price_nano * source.scale) + to_nano(source.add) for price_nano in prices)
+        """Returns the price in nano for each of that many periods from the start."""
+        path = self.path(source.file)
+        prices, summary = read_price_series(path, source, settings.clock, periods, settings.currency)
+        self.series_read[summary] = "price"
+        return tuple(each for each in prices if each is not None)
 
     def power_kw(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[float, ...]:
         """Returns the mean power in each of that many periods from the start."""
-        clock = replace(settings.clock, zone=zone_named(source.timezone or settings.timezone))
-        values = read_power_kw(self.path(source.file), clock, periods, column=source.column, unit=source.unit)
-        return tuple(value_kw * source.scale + source.add for value_kw in values)
+        ((values, summary),) = read_profiles(self.path(source.file), [source], settings.clock, periods)
+        self.series_read[summary] = "power"
+        return values
+
+    def meter_files(self, settings: Settings, path: str | Path | None = None) -> list[MeterData]:
+        """Returns the readings in `path`, or else in each of the scenario's own meter files."""
+        named = (settings.meters,) if isinstance(settings.meters, str) else settings.meters or ()
+        names, columns, layout = settings.meter_names, settings.meter_columns, settings.meter_layout
+        return [
+            load_meters(each, settings.clock, names=names, columns=columns, layout=layout)
+            for each in ([path] if path else [self.path(name) for name in named if name])
+        ]
 
     def meters(self, settings: Settings, path: str | Path | None = None) -> MeterData | None:
-        """The readings in `path`, or else in the scenario's own meter file if it has one."""
-        path = path or (settings.meters and self.path(settings.meters))
-        if not path:
-            return None
-        return load_meters(path, settings.clock, names=settings.meter_names, columns=settings.meter_columns)
+        """Returns the readings of the one meter file, if there is one."""
+        files = self.meter_files(settings, path)
+        if len(files) > 1:
+            raise self.error("meters", "lists several files, and a round is settled on one")
+        return files[0] if files else None
 
     def error(self, key: str, message: str) -> InputError:
-        """An error that reads "FILE, line N: KEY MESSAGE"."""
+        """Returns an error that reads "FILE, line N: KEY MESSAGE"."""
         return InputError(f"{self._place((key,))}: {key} {message}")
 
     def _place(self, key: Key) -> str:
@@ -135,7 +145,7 @@ class Scenario:
 def load_scenario(
     name_or_path: str | Path, network: str | Path | None = None, bids: str | Path | None = None
 ) -> Scenario:
-    """A scenario file, a folder that holds one, or an example. `network` and `bids` replace its own."""
+    """Loads a scenario file, a folder that holds one, or an example. `network` and `bids` replace its own."""
     path = Path(name_or_path)
     if (path / bundled.SCENARIO_FILE).is_file():
         path /= bundled.SCENARIO_FILE
@@ -157,12 +167,12 @@ def load_scenario(
 
 
 def scenario_from_files(network: str | Path, bids: str | Path) -> Scenario:
-    """One hour of the nodal auction."""
+    """Returns a scenario for one hour of the nodal auction."""
     return Scenario(Path(bids).stem, {"market": "dlmp", "network": str(network), "bids": str(bids)})
 
 
 def _written(document: Any, location: Key, missing: bool) -> Key:
-    """The keys as the user wrote them, without the names that pydantic gives to a union's members."""
+    """Returns the keys as the user wrote them, without the names that pydantic gives to a union's members."""
     key: list[str | int] = []
     for part in location:
         in_list = isinstance(document, list) and isinstance(part, int) and part < len(document)
@@ -190,7 +200,7 @@ def _explain(model: type[BaseModel], key: Key, problem: Mapping[str, Any]) -> st
 
 
 def _keys(model: type[BaseModel], key: Key) -> list[str]:
-    """The keys that are allowed under a key."""
+    """Returns the keys that are allowed under a key."""
     models = [model]
     for part in key:
         fields = [

@@ -24,6 +24,7 @@ DEFAULT_START = "2025-01-01 00:00"
 MAX_LOAD_SCALE = 1000
 
 Price = Annotated[float, Field(ge=-(MAX_PRICE_NANO // NANO), le=MAX_PRICE_NANO // NANO)]
+DateOrderKey = Literal["day-first", "month-first"]
 Share = Annotated[float, Field(ge=0, le=1)]
 _ZScore = Annotated[float, Field(ge=-30, le=30)]
 LoadScale = Annotated[float, Field(ge=0, le=MAX_LOAD_SCALE)]
@@ -43,15 +44,81 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
+class Replacement(Section):
+    """The meter that took over from another."""
+
+    by: str = Field(description="The new meter.")
+    at: str = Field(description="When it took over. The old meter counts until then, and the new from then.")
+
+
+class MeterLayout(Section):
+    """How a meter file is laid out, where its content does not say."""
+
+    timezone: _Zone | None = Field(
+        default=None, description="The zone of the file's times, if not the scenario's."
+    )
+    date_order: DateOrderKey | None = Field(
+        default=None, description="Whether 03/04/2025 is in April or in March."
+    )
+    unit: str | None = Field(
+        default=None, description="Of a `value` column, such as kWh or W, if the file states none."
+    )
+    values: Literal["intervals", "registers"] | None = Field(
+        default=None, description="Whether energy is for each interval or a running total."
+    )
+    rows: dict[str, str] = Field(
+        default={},
+        description="What each cell of the `direction` column means, such as import, export or ignore.",
+    )
+    qualities: dict[str, Literal["actual", "estimated", "missing", "zero"]] = Field(
+        default={},
+        description="What each cell of the `quality` column means. `zero` reads an empty value as 0.",
+    )
+    step_minutes: Annotated[int, Field(ge=1, le=1440)] | Literal["varies"] | None = Field(
+        default=None,
+        description="The length of an interval where rows give one time, or `varies` if it changes.",
+    )
+    interval_columns: str | None = Field(
+        default=None,
+        description="What the values are, such as import_kwh, where each interval of a day has a column.",
+    )
+    replaced: dict[str, Replacement] = Field(
+        default={}, description="Each meter that another took over from."
+    )
+    overrule_headings: bool = Field(
+        default=False,
+        description="Believes meter_columns even where a heading states another unit or direction.",
+    )
+
+
 class SeriesFile(Section):
     """A series of power or prices in a file."""
 
     file: str = Field(description="A table with a value for each period or time.")
-    column: str | None = Field(None, description="The values' heading, if it is not `price` or `power_kw`.")
-    unit: str | None = Field(None, description="Such as kW or EUR/MWh, if the file declares none.")
-    scale: float = Field(1, ge=-1e6, le=1e6, description="Multiplies each value.")
-    add: float = Field(0, ge=-1e7, le=1e7, description="Added after scaling, in kW or as a price for a kWh.")
-    timezone: _Zone | None = Field(None, description="The zone of the file's times, if not the scenario's.")
+    column: str | None = Field(
+        default=None, description="The values' heading, if it is not `price` or `power_kw`."
+    )
+    unit: str | None = Field(default=None, description="Such as kW or EUR/MWh, if the file declares none.")
+    scale: float = Field(default=1, ge=-1e6, le=1e6, description="Multiplies each value.")
+    add: float = Field(
+        default=0, ge=-1e7, le=1e7, description="Added after scaling, in kW or as a price for a kWh."
+    )
+    timezone: _Zone | None = Field(
+        default=None, description="The zone of the file's times, if not the scenario's."
+    )
+    date_order: DateOrderKey | None = Field(
+        default=None, description="Whether 03/04/2025 is in April or in March."
+    )
+    time_column: str | None = Field(
+        default=None, description="The heading of each row's start, or of its whole span."
+    )
+    end_column: str | None = Field(default=None, description="The heading of each row's end.")
+    area: str | None = Field(
+        default=None, description="The bidding zone or region, in a file that has several."
+    )
+    area_column: str | None = Field(
+        default=None, description="The heading under which each row names its area."
+    )
 
 
 class PriceFile(SeriesFile):
@@ -94,6 +161,15 @@ class Tariffs(Section):
     lowest_price: Price | None = Field(
         None, description="Members consent to daily prices down to this. By default, the lowest given here."
     )
+    standing_charge: float = Field(0, ge=0, le=10_000, description="Paid by each member for each day.")
+    network_fee: Price = Field(0, ge=0, description="Paid to the DSO for each kWh that a meter imports.")
+    tax: Price = Field(0, ge=0, description="Paid for each kWh that a meter imports.")
+    metering_days: int = Field(
+        3,
+        ge=1,
+        le=60,
+        description="The days to wait for a day's first readings, before paying its trades without.",
+    )
     final_days: int = Field(35, ge=1, le=450, description="How many days later a reading can be corrected.")
     cover: float = Field(0, ge=0, le=1e9, description="The tokens that a member must keep in the escrow.")
 
@@ -129,11 +205,19 @@ class Settings(Section):
     vm_min_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's lower voltage limit.")
     vm_max_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's upper voltage limit.")
     bids: str | None = Field(None, description="The file of bids.")
-    meters: str | None = Field(
-        None, description="A file of meter readings. Without one, all deliver on schedule."
+    meters: str | tuple[str, ...] | None = Field(
+        None,
+        description="A file of meter readings, or a list of files of which each corrects the one before. "
+        "Without one, all deliver on schedule.",
+    )
+    members: str | None = Field(
+        None, description="A table of connections under the tariff: participant, bus, import_kw, export_kw."
     )
     meter_names: dict[str, str] = Field({}, description="The participant behind each meter or NMI.")
     meter_columns: dict[str, str] = Field({}, description="What the meter file's own headings mean.")
+    meter_layout: MeterLayout = Field(
+        MeterLayout(), description="How the meter file is laid out, where its content does not say."
+    )
     currency: str | None = Field(None, max_length=16, description="The currency of every price, such as EUR.")
     token_decimals: int = Field(
         6, ge=0, le=18, description="The decimals of the token that settles the market."

@@ -14,13 +14,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from te_chain.core.errors import InputError
-from te_chain.inputs.files import check_archive, decode, read_bytes, unzipped
+from te_chain.inputs.files import decode, read_bytes, scan_workbook, unzipped
 from te_chain.inputs.limits import MAX_COLUMNS, MAX_ROWS
 
 Cell: TypeAlias = str | Decimal | datetime
 Lines: TypeAlias = Iterator[tuple[int, list[Cell]]]
 
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+_QUOTED_HEADER = re.compile(r'"[^"\n]*,""(?:[^"\n]|"")*"\n')
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " "}
 
 
@@ -31,13 +32,22 @@ class Sheet:
     place: str
     delimiter: str | None
     lines: Callable[[], Lines]
+    filled_rows: Callable[[], int] = int  # a quick count for the limits, or 0 if there is none
+    name: str = ""  # a worksheet's own
+
+
+def read_content(path: Path) -> bytes:
+    """Returns a file's bytes, or those of the one file in a zip archive."""
+    data = read_bytes(path)
+    return unzipped(data, path) if data.startswith(_ZIP_MARKS) else data
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """Goes by the content, since files are often saved under the wrong suffix."""
-    data = read_bytes(path)
-    if data.startswith(_ZIP_MARKS):
-        data = unzipped(data, path)
+    return sheets_in(read_content(path), path)
+
+
+def sheets_in(data: bytes, path: Path) -> list[Sheet]:
+    """Returns the sheets to try. It goes by the content, since files are often saved under a wrong suffix."""
     if data.startswith(_ZIP_MARKS):
         return _worksheets(data, path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -48,18 +58,27 @@ def read_sheets(path: Path) -> list[Sheet]:
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiters = declared[1] if declared else ",;\t|"
     text = text[declared.end() - 1 :] if declared else text
-    return [Sheet(str(path), each, partial(_text_lines, text, each, path)) for each in delimiters]
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path}: the file has more than the limit of {MAX_ROWS:,} rows")
+    if _QUOTED_HEADER.match(text):  # a spreadsheet has saved each whole row as one cell
+        text = re.sub(r'(?m)^"(.*)"$', lambda row: row[1].replace('""', '"'), text)
+    count = partial(_filled_rows, text)
+    return [Sheet(str(path), each, partial(_text_lines, text, each, path), count) for each in delimiters]
+
+
+def _filled_rows(text: str) -> int:
+    return sum(1 for _ in re.finditer(r"(?m)^(?!#)[^\w\n]*\w", text))
 
 
 def clean(text: str) -> str:
+    """Strips a cell of padding and invisible characters, and of the `="..."` that keeps digits as text."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    return text.strip()
+    text = text.strip()
+    return text[2:-1] if text[:2] == '="' and text[-1] == '"' and text.count('"') == 2 else text
 
 
 def _text_lines(text: str, delimiter: str, path: Path) -> Lines:
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"{path}: the file has more than the limit of {MAX_ROWS:,} rows")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
@@ -81,7 +100,10 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 def _worksheets(data: bytes, path: Path) -> list[Sheet]:
     from openpyxl import load_workbook
 
-    check_archive(data, path)
+    row_counts = scan_workbook(data, path)
+    if max(row_counts, default=0) > MAX_ROWS:
+        raise InputError(f"{path}: it has more than the limit of {MAX_ROWS:,} rows")
+    count = partial(int, row_counts[0] if len(row_counts) == 1 else 0)
     try:
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
@@ -90,11 +112,14 @@ def _worksheets(data: bytes, path: Path) -> list[Sheet]:
     except Exception as error:  # openpyxl lets its XML and zip parsers' own errors through
         raise InputError(f"{path}: the workbook is damaged or is not an .xlsx file") from error
     places = {sheet.title: f"{path}, sheet {sheet.title!r}" for sheet in values.worksheets}
-    return [
-        Sheet(place, None, partial(_sheet_lines, values[title], formulas[title], place))
+    sheets = [
+        Sheet(place, None, partial(_sheet_lines, values[title], formulas[title], place), count, title)
         for title, place in places.items()
         if values[title].sheet_state == "visible"
     ]
+    if not sheets:
+        raise InputError(f"{path}: the workbook has no visible sheet")
+    return sheets
 
 
 def _sheet_lines(values: Any, formulas: Any, place: str) -> Lines:

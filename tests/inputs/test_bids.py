@@ -152,7 +152,13 @@ def test_another_currency_is_refused(tmp_path, text):
         values(write(tmp_path, text), currency="EUR")
 
 
-@pytest.mark.parametrize("head", ["All in EUR/MWh\n" + HEAD, HEAD.replace("kwh", "mwh")])
+def test_a_title_gives_a_bare_price_its_unit(tmp_path):
+    assert values(write(tmp_path, "All in EUR/MWh\n" + HEAD + "a,2,buy,1,3"))[0][4] == 3 * 10**6
+    with pytest.raises(InputError, match="is in SEK"):
+        values(write(tmp_path, "Prices in SEK\n" + HEAD + "a,2,buy,1,3"), currency="EUR")
+
+
+@pytest.mark.parametrize("head", ["Cap 3000 EUR/MWh\n" + HEAD, HEAD.replace("kwh", "mwh")])
 def test_a_bare_price_beside_mwh_draws_a_warning(tmp_path, head):
     with pytest.warns(InputWarning, match="price for one kWh"):
         assert values(write(tmp_path, head + "a,2,buy,1,3"))[0][4] == 3 * 10**9

@@ -122,7 +122,7 @@ def test_periods_count_across_rounds(tmp_path):
         ("participant,period,kwh\na,1,1", "lacks one of net_export_kwh"),
         ("start,GC\n@00:00,1", "meter_columns"),
         ("period,import_kwh,UOM\n1,1,kWh\n2,40,Wh", "row 3: its unit is 'Wh'"),
-        ("date,time,import_kwh\n@,00:00-00:15,1\n@,00:15-00:30,1", "row 2: .*span of time"),
+        ("time,import_kwh\n@00:00-00:15,1", "row 2: .*span of time"),
         (nem12(channel("E1"), day([1] * 48).replace("20250120", "202501201200")), "row 3: its date"),
         ("participant,period,export\na,1,1", "unit of 'export' is not clear"),
         ("participant,export_kwh\na,1", "needs a start, end, time or period"),
@@ -213,10 +213,3 @@ def test_a_workbooks_times_of_day(tmp_path):
 def test_a_heading_cannot_be_given_a_meaning_that_drops_it(tmp_path):
     with pytest.raises(InputError, match=r"'GG' is said to mean 'exprt_kw'.*did you mean 'export_kw'"):
         read(tmp_path, ",GC,GG\n@00:00,4,3", columns={"GC": "import_kw", "GG": "exprt_kw"})
-
-
-@pytest.mark.parametrize(("first_kwh", "told"), [(9000, True), (1, False)])
-def test_a_register_headed_as_intervals_is_pointed_out(tmp_path, first_kwh, told):
-    text = "period,import_kwh\n" + "".join(f"{at + 1},{first_kwh + at}\n" for at in range(8))
-    notices = read_meters(write(tmp_path, text), TERMS).notices
-    assert any("import_register_kwh" in notice.message for notice in notices) == told

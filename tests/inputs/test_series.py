@@ -4,6 +4,7 @@ import pytest
 
 from te_chain.core.errors import InputError
 from te_chain.inputs.meters import load_meters
+from te_chain.inputs.profiles import read_profiles
 from te_chain.inputs.scenario import Scenario, SeriesFile
 from te_chain.inputs.times import Clock, parse_time
 from tests.inputs.support import write
@@ -39,3 +40,14 @@ def test_readings_for_a_span_say_what_is_estimated_missing_or_unused(tmp_path):
     assert [each[2:] for each in span.intervals["a"]] == [(-3600, False), (-7200, True), (None, False)]
     assert [each.start_utc_s for each in span.missing("a")] == [START + 3600]
     assert (len(span.missing("b")), span.unused_meters) == (3, ("x",))
+
+
+def test_many_columns_at_once_and_periods_that_are_not_needed(tmp_path):
+    path = write(tmp_path, "time;a (Wh);b\n2025-03-14 01:00;500;-2,5\n2025-03-14 01:30;250;1,5")
+    a, b = (SeriesFile(file="", column=column) for column in "ab")
+    in_kw = b.model_copy(update={"unit": "kW"})
+    (first, _), (second, _) = read_profiles(path, [a, in_kw], Clock(START), 2, needed=range(1, 2))
+    assert (str(first), str(second)) == ("(nan, 0.75)", "(nan, -0.5)")
+    assert read_profiles(path, [b], Clock(START + 3600), 1, as_power=False)[0][0] == (-0.5,)
+    with pytest.raises(InputError, match="'b' declares no unit"):
+        read_profiles(path, [b], Clock(START + 3600), 1)

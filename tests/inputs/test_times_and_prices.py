@@ -8,7 +8,8 @@ from te_chain.core.errors import InputError
 from te_chain.inputs.messages import InputWarning
 from te_chain.inputs.prices import read_prices
 from te_chain.inputs.tables import read_table
-from te_chain.inputs.times import Clock, parse_time, read_times, zone_named
+from te_chain.inputs.time_columns import TimeContext, read_times
+from te_chain.inputs.times import Clock, parse_time, zone_named
 from tests.inputs.support import QUICK, write
 
 BERLIN = zone_named("Europe/Berlin")
@@ -17,7 +18,7 @@ MOMENT = int(datetime(2025, 3, 31, 12, tzinfo=UTC).timestamp())
 
 def column(folder, texts, zone=BERLIN):
     table = read_table(write(folder, "time;x\n" + "".join(f"{text};1\n" for text in texts)), ["time", "x"])
-    return read_times(table.rows, "time", zone)
+    return read_times(table.rows, "time", TimeContext(zone))
 
 
 @pytest.mark.parametrize(
