@@ -13,7 +13,7 @@ from te_chain.grid.network import Network
 from te_chain.inputs import headers
 from te_chain.inputs.limits import MAX_ORDERS
 from te_chain.inputs.messages import quoted, warn
-from te_chain.inputs.periods import check_periods
+from te_chain.inputs.periods import check_periods, check_title_date
 from te_chain.inputs.settings import DEFAULT_START
 from te_chain.inputs.table_checks import distinct_cells
 from te_chain.inputs.tables import Row, Table, read_table
@@ -136,6 +136,8 @@ def _check_first_period(table: Table, clock: Clock | None) -> None:
             raise InputError(
                 f"{table.place}: {quoted(column.heading)} seems to say when each bid is for; {advice}"
             )
+    if clock:
+        check_title_date(table, clock)
     dated = [row for row in table.rows[:1] if row.has("date")]
     if clock and start and dated:
         context = TimeContext(clock.zone, round_s=range(clock.start_utc_s, clock.start_utc_s + 1))

@@ -59,6 +59,7 @@ class PriceFormat(Format):
     prices: str = "price"  # the pattern of the prices' heading, or of one heading for each area
     area: str | None = None  # assumed, with a warning, where the file has several
     main_auctions: tuple[str, ...] = ()  # the cells of the `auction` column whose rows are read
+    hours_in_first_row: bool = False  # among shorter rows, an hour's price fills only its first row
     ends_below_minutes: int = 0  # times end their intervals if the step is shorter than this
 
 

@@ -62,7 +62,6 @@ class Meanings:
     def __init__(self, table: Table, layout: MeterFormat) -> None:
         self.table, self.layout = table, layout
         self.columns = [key for key in table.columns if key.rpartition(":")[2] in VALUE_NAMES]
-        self._known: dict[tuple[str, str, str], Quantity | None] = {}
         self.label_column = "participant" if layout.sensors else "direction"
         if len(self.columns) > 1 and "value" not in table.columns:
             table.check_unit_cells({key: table.columns[key].unit for key in self.columns})
@@ -75,12 +74,6 @@ class Meanings:
 
     def quantity(self, key: str, row: Row) -> Quantity | None:
         """Returns what the row holds in the column, or None if it is not active electric energy."""
-        cells = key, self.label(row), row.text("unit", "")
-        if cells not in self._known:
-            self._known[cells] = self._quantity(key, row)
-        return self._known[cells]
-
-    def _quantity(self, key: str, row: Row) -> Quantity | None:
         column, label = self.table.columns[key], self.label(row)
         headed = _MEANING.fullmatch(key.rpartition(":")[2])
         told = looked_up(self.layout.rows, label) if label else None
@@ -123,6 +116,11 @@ class Meanings:
             return headed
         if label and self._rows_direct(headed, key):
             if sign := direction_in(label, loosely=not self.layout.sensors):
+                if headed and sign != SIGNS[headed] and not self._label_prevails(column, headed, label):
+                    raise row.error(
+                        f"{quoted(label)} says {_DIRECTIONS[sign]}, and {column.heading!r} is read as "
+                        f"{headed}; say what it means under rows in meter_layout"
+                    )
                 return _DIRECTIONS[sign]
             if not (self.layout.sensors and headed):
                 raise row.error(
@@ -146,6 +144,15 @@ class Meanings:
             return self.layout.direction
         raise row.error(
             f"nothing says whether {column.heading!r} is import or export; say so under meter_columns"
+        )
+
+    def _label_prevails(self, column: Column, headed: str, label: str) -> bool:
+        """Tests whether a label may reverse its column: if it is plain, or other rows say the opposite."""
+        if direction_in(column.heading) and not headed.startswith("net"):
+            return False
+        labels = {self.label(row) for row in self.table}
+        return bool(direction_in(label)) or any(
+            direction_in(each, loosely=True) == SIGNS[headed] for each in labels
         )
 
     def _rows_direct(self, headed: str | None, key: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from itertools import combinations, pairwise
 from statistics import median_low
@@ -15,6 +16,7 @@ from te_chain.inputs.headers import words
 from te_chain.inputs.messages import quoted, some
 from te_chain.inputs.meter_meanings import SIGNS, Meanings, Quantity, looked_up
 from te_chain.inputs.numbers import is_blank
+from te_chain.inputs.periods import check_title_date
 from te_chain.inputs.readings import Notice
 from te_chain.inputs.registers import RegisterReading, RunningTotalError, looks_cumulative, register_intervals
 from te_chain.inputs.rows import Row, Table
@@ -70,7 +72,15 @@ class MeterTable:
 
     def channels(self, context: TimeContext) -> Channels:
         """Returns every meter's intervals."""
+        # Some utilities export only one pass of the hour that the clocks repeat, and do not say which.
+        unplaced: set[Row] = set()
+        context = context if self.layout.name == "table" else replace(context, unplaced=unplaced)
         spans = self._spans(context)
+        if unplaced:
+            lines = some(sorted(row.line for row in unplaced))
+            self._note(f"these rows could be in either pass of a repeated hour, and are left out: {lines}")
+            for rows in self._series.values():
+                rows[:] = [at for at in rows if self._rows[at] not in unplaced]
         stamps = spans.starts or spans.ends or []
         # A meter with one row shows no step of its own.
         steps_s = (
@@ -147,21 +157,23 @@ class MeterTable:
         if self.layout.sensors and not sensors_named and "value" in table.columns:
             named = False
         left_out: dict[str, None] = {}
+        # Rows with the same meter, label and unit feed the same series.
+        feeds: dict[tuple[str, str, str], list[list[int]]] = {}
         for row in table:
-            label = meanings.label(row)
-            quantities = (
-                {}
-                if sensors_named and label not in self.names
-                else {key: meanings.quantity(key, row) for key in meanings.columns}
-            )
-            if not any(quantities.values()):
-                left_out[label or row.text("unit", "")] = None
+            meter, label = row.text("participant") if named else only_meter, meanings.label(row)
+            if (kind := (meter, label, row.text("unit", ""))) not in feeds:
+                feeds[kind] = []
+                for key in meanings.columns if label in self.names or not sensors_named else ():
+                    if quantity := meanings.quantity(key, row):
+                        owner = (
+                            row.participant() if named else table.columns[key].heading if by_column else meter
+                        )
+                        feeds[kind].append(self._series.setdefault(_Series(owner, key, label, quantity), []))
+            if not feeds[kind]:
+                left_out[label or kind[2]] = None
                 continue
-            meter = row.participant() if named else only_meter
-            for key, quantity in quantities.items():
-                if quantity:
-                    series = _Series(table.columns[key].heading if by_column else meter, key, label, quantity)
-                    self._series.setdefault(series, []).append(len(self._rows))
+            for indices in feeds[kind]:
+                indices.append(len(self._rows))
             self._rows.append(row)
             self._row_series.append((meter, label))
         if left_out:
@@ -204,6 +216,7 @@ class MeterTable:
         if start or end:
             return read_spans(self._rows, start, end, context, self._row_series)
         if "period" in columns:
+            check_title_date(self.table, self.clock)
             numbers = [row.integer("period", minimum=1, maximum=10**6) for row in self._rows]
             ends = [self.clock.start_utc_s + number * self.clock.period_s for number in numbers]
             return Spans([end - self.clock.period_s for end in ends], ends)
@@ -228,7 +241,8 @@ class MeterTable:
 
     def _value(self, row: Row, series: _Series) -> tuple[Decimal, bool] | None:
         """Returns the cell as net export, and whether it is an estimate."""
-        quality, quantity = self._quality(row), series.quantity
+        quality = self._quality(row) if "quality" in self.table.columns else "actual"
+        quantity = series.quantity
         if quality == "missing" or is_blank(row.cell(series.column)):
             return (Decimal(0), False) if quality == "zero" else None
         value = row.decimal(series.column) * quantity.factor
@@ -321,7 +335,7 @@ class MeterTable:
                 raise row.error(f"row {first.line} gives {meter!r} another reading for the same time")
             elif first is not reading:
                 self.notices.append(Notice("duplicate", meter, f"{row.place}: it repeats row {first.line}"))
-        last = max(stamps[at] for at in rows)
+        last = max((stamps[at] for at in rows), default=0)
         if on_change and last in readings and max(stamps) > last + 60:
             readings[max(stamps)] = readings[last]
             self._note(

@@ -1,12 +1,14 @@
 """A series of prices, aligned to a round's periods."""
 
+from collections import Counter
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
 from te_chain.core.errors import InputError
 from te_chain.core.units import MAX_PRICE_NANO, NANO, to_nano, to_price
 from te_chain.inputs import headers
-from te_chain.inputs.alignment import Alignment
+from te_chain.inputs.alignment import Alignment, TimedRow
 from te_chain.inputs.entsoe import entsoe_sheet
 from te_chain.inputs.formats import PriceFormat, Recognised, known_formats, recognise
 from te_chain.inputs.messages import quoted, warn
@@ -85,6 +87,7 @@ def read_price_series(
     if described.name != "table":  # an export keeps an empty row for the hour that the clocks skip
         rows = [row for row in rows if not is_blank(row.cell(name))]
     timed = timed_rows(table, rows, clock, range(periods) if needed is None else needed, source, described)
+    timed = _whole_hours(timed) if described.hours_in_first_row else timed
     means = Alignment(table.place, timed, clock, periods).means(price_nano, "price", needed)
     scale, add_nano = Fraction(str(source.scale)), to_nano(source.add)
     prices = tuple(None if mean is None else round(mean * scale) + add_nano for mean in means)
@@ -94,6 +97,20 @@ def read_price_series(
     return prices, SeriesSummary(
         table.place, described.name, heading, _unit_name(unit, currency), lowest, highest
     )
+
+
+def _whole_hours(timed: Sequence[TimedRow]) -> list[TimedRow]:
+    """Stretches an hour's only row over that hour, where the hour before or after has only one too."""
+    counts = Counter(each.start_utc_s // 3600 for each in timed)
+    alone = {
+        start
+        for start, end, _ in timed
+        if start % 3600 == 0 and counts[start // 3600] == 1 and end < start + 3600
+    }
+    return [
+        TimedRow(start, start + 3600 if start in alone and alone & {start - 3600, start + 3600} else end, row)
+        for start, end, row in timed
+    ]
 
 
 def _column_and_area(found: Recognised[PriceFormat], source: SeriesFile) -> tuple[str, str | None]:

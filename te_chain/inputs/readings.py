@@ -100,6 +100,7 @@ class MeterData:
         `left_out_s` holds the times of rows that were not usable, which still count towards the file's span.
         """
         self._vouched = vouched
+        self._summaries: dict[tuple[str, ...], MeterSummary] = {}
         self.place, self.zone, self.format_name = place, zone, format_name
         self.notices = list(notices)
         if not any(channels.values()):
@@ -128,22 +129,32 @@ class MeterData:
 
     def summary(self, meters: Sequence[Meter]) -> MeterSummary:
         """Sums up the given meters over the whole file."""
+        key = tuple(meter.name for meter in meters)
+        if key not in self._summaries:
+            self._summaries[key] = self._summarise(meters)
+        return self._summaries[key]
+
+    def _summarise(self, meters: Sequence[Meter]) -> MeterSummary:
         channels = [channel for meter in meters for channel in meter.channels]
         every = [each for channel in channels for each in channel]
         holes = sum(one.end_utc_s < two.start_utc_s for channel in channels for one, two in pairwise(channel))
-        powers_kw: dict[tuple[int, int, bool], float] = defaultdict(float)
-        for each in every:  # tariffs add
-            powers_kw[each.start_utc_s, each.end_utc_s, each.net_export_kwh > 0] += each.power_kw
+        totals_kwh = {False: Decimal(0), True: Decimal(0)}  # by whether it is export
+        together_kwh: dict[tuple[int, int, bool], Decimal] = defaultdict(Decimal)  # tariffs add
+        for start, end, energy_kwh, *_ in every:
+            exports = energy_kwh > 0
+            totals_kwh[exports] += energy_kwh
+            together_kwh[start, end, exports] += energy_kwh
+        powers_kw = (abs(float(kwh)) * 3600 / (end - start) for (start, end, _), kwh in together_kwh.items())
         return MeterSummary(
-            min((each.start_utc_s for each in every), default=self.start_utc_s),
-            max((each.end_utc_s for each in every), default=self.start_utc_s),
+            min((channel[0].start_utc_s for channel in channels if channel), default=self.start_utc_s),
+            max((channel[-1].end_utc_s for channel in channels if channel), default=self.start_utc_s),
             len(every),
             holes + sum(not each.divisible for each in every),
             sum(each.estimated for each in every),
-            float(sum(each.net_export_kwh for each in every)),
-            float(sum(-each.net_export_kwh for each in every if each.net_export_kwh < 0)),
-            float(sum(each.net_export_kwh for each in every if each.net_export_kwh > 0)),
-            max(powers_kw.values(), default=0),
+            float(sum(totals_kwh.values())),
+            abs(float(totals_kwh[False])),
+            float(totals_kwh[True]),
+            max(powers_kw, default=0),
         )
 
     def check_fits(self, start_utc_s: int, end_utc_s: int, participants: Iterable[str] | None = None) -> None:

@@ -127,8 +127,8 @@ class Row:
         return self.cell(column) != ""
 
     def text(self, column: str, default: str | None = None) -> str:
-        if self.has(column):
-            return str(self.cell(column))
+        if (cell := self.cell(column)) != "":
+            return str(cell)
         if default is None:
             raise self.error(f"{column} is empty")
         return default

@@ -24,7 +24,7 @@ _EDGES = {
     "start": r"start\w*|begin\w*|anfang|d[ée]but|inicio|inizio|von|van",
     "end": r"end|ends|ending|ende|eind\w*|fin|fine|until|bis|tot",
 }
-_TIME_WORD = re.compile(r"(?i)time|zone|zeit|tijd|heure|hora|uhr|\btid|\btz\b|\bhours?\b")
+_TIME_WORD = re.compile(r"(?i)time|zeit|tijd|heure|hora|uhr|\btid|\btz\b|\bhours?\b")
 _DATE_PATTERNS: dict[DateOrder, str] = {
     "day": r"(?i)\b(dd|tt|jj)[-/. ]mm[-/. ](yy|jj|aa)",
     "month": r"(?i)\bmm[-/. ](dd|tt|jj)[-/. ](yy|jj|aa)",

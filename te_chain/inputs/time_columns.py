@@ -34,6 +34,7 @@ class TimeContext:
     date_order: DateOrder | None = None
     round_s: range | None = None  # settles the order of day and month, if only one reading falls in it
     needed_s: range | None = None  # outside it, an hour that the clocks skip or repeat is not refused
+    unplaced: set[Row] | None = None  # if given, it takes the rows of a repeated hour that have one pass
 
 
 class Spans(NamedTuple):
@@ -245,6 +246,8 @@ def _zones(
         if len(titled) > 1:
             raise InputError(f"{table.place}: its title names several time zones; give the file's timezone")
         default = resolve(titled[0], "its title")
+        if any(default.utcoffset(day) != context.zone.utcoffset(day) for day in days):
+            warn(f"{table.place}: its times are read in {default}, as its title says")
     texts = {row.text("timezone", "") for row in rows} - {""} if "timezone" in table.columns else set()
     if not texts:
         return [default] * len(rows)
@@ -286,6 +289,9 @@ def _to_utc(
     chosen = [both[0] for both in moments]
     falling = _newest_first(chosen, series) if repeated else None
     for indices in repeated.values():
+        if len(indices) == 1 and context.unplaced is not None:
+            context.unplaced.add(rows[indices[0]])
+            continue
         if len(indices) != 2 or falling is None:
             first = indices[0]
             raise rows[first].error(repeated_message(f"{shown[first]:%Y-%m-%d %H:%M}", zones[first]))
@@ -321,6 +327,9 @@ def _end_after(
         {*moments_of(moment, zone, needed_s, skipped_ok=bool(shown)), *(each + 1 for each in shown)}
     )
     if dated_by_start and ends[-1] <= start_utc_s and moment.time() == time():
+        return _end_after(start_utc_s, moment + timedelta(days=1), zone, False, needed_s)
+    if ends[-1] <= start_utc_s and not moments_of(moment + timedelta(days=1), zone, skipped_ok=True):
+        # SMARD dates an end a day early when it is the first time that the clocks skip.
         return _end_after(start_utc_s, moment + timedelta(days=1), zone, False, needed_s)
     later = [end for end in ends if end > start_utc_s]
     # A longer interval that ends at 03:00 runs through both passes of a repeated hour.

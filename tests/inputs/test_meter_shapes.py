@@ -251,6 +251,8 @@ def renamed(heading, meaning="import_kwh"):
         ("T,E,Einheit\n@10:00,3,kW", RENAMED, "row 2: its unit is 'kW'"),
         ("T,E,tz\n@10:00,3,Mars", RENAMED, "'Mars' in the column 'tz'"),
         ("T,E,k\n@10:00,3,Import\n@10:00,3,Other", RENAMED, "row 3: 'Other'"),
+        ("start,import_kwh,k\n@10:00,3,Export", {}, "'Export' says export"),
+        ("T,E,k\n@10:00,3,Production", RENAMED, "'Production' says export"),
         ("Read end,import_kwh\n@10:00,3", {"columns": {"Read end": "start"}}, "it is the end"),
         ("Start (CET),import_kwh\n2025-07-01 10:00,3", {"zone": "UTC"}, "with or without summer time"),
         ("start,import_kwh,Feed-in (kWh)\n@10:00,3,1", {}, "looks like export"),
@@ -343,3 +345,14 @@ def test_nem12_past_the_limit_is_refused_before_any_reading_is_parsed(tmp_path, 
     days = (f"300,{datetime(2025, 3, 4) + timedelta(day):%Y%m%d},{'x,' * 48}A\n" for day in range(3))
     with pytest.raises(InputError, match="limit of 100 readings"):
         kwh(tmp_path, f"200,41,E1,E1,E1,,M1,kWh,30,\n{''.join(days)}900")
+
+
+def test_an_export_with_one_pass_of_the_repeated_hour_lacks_both(tmp_path):
+    rows = (f"Electric usage,2025-11-02,0{hour}:00,0{hour}:59,{hour + 1}" for hour in range(3))
+    text = "TYPE,DATE,START TIME,END TIME,USAGE (kWh)\n" + "\n".join(rows)
+    assert kwh(tmp_path, text, start="2025-11-02", zone="America/Los_Angeles", count=4) == [
+        -1,
+        None,
+        None,
+        -3,
+    ]

@@ -127,3 +127,8 @@ def test_decimal_commas_in_a_scenarios_list(tmp_path):
     }
     with pytest.raises(InputError, match="line 1: 0,6 could be one number or two"):
         read_yaml(write(tmp_path, "load_scale: [0,6, 0,8]"))
+
+
+def test_a_title_that_dates_periods_otherwise_is_pointed_out(tmp_path):
+    with pytest.warns(InputWarning, match="its title gives 15 March 2025"):
+        assert price_nano(tmp_path, "Prices for 15 March 2025\nperiod,price\n1,2") == 2 * 10**9

@@ -98,6 +98,12 @@ def two(heading, first, second):
             "Jul 4, 2025 11:00 AM;Jul 4, 2025 12:00 PM;1;-20.00",
             {"area": "France"},
         ),
+        (
+            "SMARD",
+            "Datum;Anfang;Ende;Deutschland/Luxemburg [€/MWh] Originalauflösungen\n"
+            "04.07.2025;10:00;10:15;80\n04.07.2025;10:15;10:30;-\n04.07.2025;11:00;11:15;-20",
+            {},
+        ),
         ("Nord Pool", NORD_POOL, {"area": "SE3"}),
         ("Nord Pool", NORD_POOL, {"column": "SE3 Price (EUR)", "zone": "UTC", "start": "2025-07-04 08:00"}),
         (
@@ -148,6 +154,7 @@ def two(heading, first, second):
         ),
         ("table", "Prices in EUR/MWh\n" + two("price", 80, -20), {}),
         ("table", "# times in UTC\ntime,price\n@08:00,0.08\n@09:00,-0.02", {}),
+        ("table", "Load zone: WEST\n" + two("price", 0.08, -0.02), {}),
         ("table", "time,zone,price\n@04:00,EDT,0.08\n@05:00,EDT,-0.02", {}),
         ("table", "Hour ending,price\n@11:00,0.08\n@12:00,-0.02", {"time_column": "Hour ending"}),
         ("table", "Tag,price\n@10:00 - 11:00,0.08\n@11:00 - 12:00,-0.02", {"time_column": "Tag"}),
@@ -207,6 +214,7 @@ def test_what_is_not_understood_is_refused_by_name(tmp_path, text, keys, message
         ("26/10/2025", ["01:00 - @02:00 (CEST)", "02:00 (CEST) - @02:00 (CET)", "02:00 (CET) - @03:00"]),
         ("26.10.2025", ["01:00 - @02:00", "02:00 - @03:00", "02:00 - @03:00"]),
         ("30/03/2025", ["01:00 (CET) - @03:00 (CEST)", "03:00 - @04:00", "04:00 - @05:00"]),
+        ("30.03.2025", ["01:00 - 29.03.2025 02:00", "03:00 - @04:00", "04:00 - @05:00"]),
         ("30.03.2025", ["01:00 - @02:00", "03:00 - @04:00", "04:00 - @05:00"]),
     ],
 )
