@@ -18,8 +18,11 @@ from te_chain.inputs.headers import matches
 from te_chain.inputs.limits import MAX_COLUMNS
 from te_chain.inputs.settings import DateOrderKey, MeterLayout, Section, SeriesFile
 from te_chain.inputs.sheets import Sheet
+from te_chain.inputs.statements import DateOrder
 from te_chain.inputs.time_columns import TimeContext
 from te_chain.inputs.zones import zone_named
+
+_ORDERS: dict[str | None, DateOrder] = {"day-first": "day", "month-first": "month"}
 
 
 class Format(Section):
@@ -88,11 +91,12 @@ def time_context(
     zone: tzinfo, described: Format, told: MeterLayout | SeriesFile, round_s: range
 ) -> TimeContext:
     """Joins what the scenario and the format say about a file's times. The scenario's keys come first."""
-    name, order = told.timezone or described.timezone, told.date_order or described.date_order
+    name = told.timezone or described.timezone
     return TimeContext(
         zone_named(name) if name else zone,
         "key" if told.timezone else "format" if described.timezone else "scenario",
-        None if order is None else "day" if order == "day-first" else "month",
+        _ORDERS.get(told.date_order),
+        _ORDERS.get(described.date_order),
         round_s,
     )
 

@@ -48,6 +48,7 @@ class Table:
     decimal_mark: str | None = None  # for numbers that do not show theirs
     rows: list["Row"] = field(default_factory=list)
     unit_cells: dict[str, "Row"] = field(default_factory=dict)  # each unit that a cell gives, and where first
+    currency_cells: dict[str, "Row"] = field(default_factory=dict)  # those in a column headed as currency
     _names: dict[str, tuple[str, int]] = field(default_factory=dict)
     _buses: dict[str, int] = field(default_factory=dict)
     _numbers: dict[tuple[str, Cell], Decimal] = field(default_factory=dict)
@@ -70,6 +71,8 @@ class Table:
                 )
         for text, row in self.unit_cells.items():
             unit = headers.unit(headers.words(text), "price")
+            if expected and unit is None and text in self.currency_cells:
+                raise row.error(f"its currency is {quoted(text)}, and the market is in {currency}")
             if unit and not same_currency(unit.currency, expected):
                 raise row.error(f"it is in {unit.currency}, and the market is in {currency}")
 

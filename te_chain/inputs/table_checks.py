@@ -10,6 +10,7 @@ from te_chain.core.errors import InputError
 from te_chain.inputs import headers
 from te_chain.inputs.columns import Column, Header
 from te_chain.inputs.messages import warn
+from te_chain.inputs.numbers import is_blank
 from te_chain.inputs.price_units import combined, price_unit_in_title
 from te_chain.inputs.rows import LABELS, Row, Table
 from te_chain.inputs.zones import zone_stated
@@ -70,6 +71,8 @@ def read_spare_columns(table: Table, detectors: Mapping[str, Detector], *, keep_
             continue
         if is_unit_heading(column.heading) or (undeclared and all(map(_is_unit, cells))):
             table.unit_cells |= cells
+            if re.match(r"(?i)currency|währung|valuta|devise", column.heading):
+                table.currency_cells |= {text: row for text, row in cells.items() if not is_blank(text)}
             if keep_unit and "unit" not in table.columns:
                 table.columns["unit"] = column
                 table.unused.remove(column)

@@ -31,7 +31,10 @@ class TimeContext:
 
     zone: tzinfo  # of times that state none
     zone_from: Literal["scenario", "format", "key"] = "scenario"
-    date_order: DateOrder | None = None
+    date_order: DateOrder | None = None  # a date that shows the other order is refused
+    usual_order: DateOrder | None = (
+        None  # the format's, which gives way, as a spreadsheet may have changed it
+    )
     round_s: range | None = None  # settles the order of day and month, if only one reading falls in it
     needed_s: range | None = None  # outside it, an hour that the clocks skip or repeat is not refused
     unplaced: set[Row] | None = None  # if given, it takes the rows of a repeated hour that have one pass
@@ -170,7 +173,9 @@ def _clock_times(
             for row, cell in zip(rows, cells, strict=True):
                 if cell in spellings:
                     continue
-                spellings[cell] = spellings_of(cell, told)
+                spellings[cell] = spellings_of(
+                    cell, short_years=bool(told or context.usual_order), month_first=told == "month"
+                )
                 if len(spellings[cell]) == 1 and "any" not in spellings[cell]:
                     shown.setdefault(next(iter(spellings[cell])), row)
                 if len(shown) > 1:
@@ -178,7 +183,9 @@ def _clock_times(
                     raise ValueError(f"row {day} puts the day first, and row {month} the month")
                 if told and shown and told not in shown:
                     raise ValueError(f"{quoted(cell)} does not put the {told} first, as this file should")
-        order = next(iter(shown), told) or _order_by_round(list(spellings.values()), context, table.place)
+        order = next(iter(shown), told or context.usual_order) or _order_by_round(
+            list(spellings.values()), context, table.place
+        )
         parsed: list[list[datetime]] = []
         for cells in columns.values():
             parsed.append([])
@@ -259,6 +266,8 @@ def _zones(
 
 
 def _cell_zone(text: str) -> StatedZone | None:
+    if re.fullmatch(r"[+-]?\d{3}", text):  # -300 could be three hours or 300 minutes
+        return None
     return zone_stated("UTC" if text == "Z" else f"+{text}" if text[0].isdigit() else text)
 
 

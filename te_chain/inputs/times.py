@@ -54,10 +54,12 @@ def parse_time(value: str | datetime, zone: tzinfo = UTC) -> int:
 
 
 @lru_cache(maxsize=2**16)
-def spellings_of(value: str | datetime, told: str | None = None) -> Mapping[str, datetime]:
+def spellings_of(
+    value: str | datetime, *, short_years: bool = False, month_first: bool = False
+) -> Mapping[str, datetime]:
     """Returns what the text means with the "day" or the "month" first, or under "any" if that is plain.
 
-    A year of two digits is read only where the order is `told`. Raises ValueError.
+    Years of two digits need `short_years`. Dots put the day first, unless `month_first`. Raises ValueError.
     """
     if isinstance(value, datetime):
         return {"any": value}
@@ -69,7 +71,9 @@ def spellings_of(value: str | datetime, told: str | None = None) -> Mapping[str,
         text = "{}-{}-{} {}:{}:{}".format(*packed.groups("00")) + (packed[7] or "")
     clock = _TIME.search(text)
     found = {}
-    for order, (year, month, day) in _dates(text[: clock.start()] if clock else text, value, told).items():
+    for order, (year, month, day) in _dates(
+        text[: clock.start()] if clock else text, value, short_years, month_first
+    ).items():
         try:
             found[order] = _at(datetime(year, month, day), clock)
         except (ValueError, OverflowError):
@@ -79,7 +83,7 @@ def spellings_of(value: str | datetime, told: str | None = None) -> Mapping[str,
     return found
 
 
-def _dates(text: str, value: str, told: str | None) -> dict[str, tuple[int, int, int]]:
+def _dates(text: str, value: str, short_years: bool, month_first: bool) -> dict[str, tuple[int, int, int]]:
     parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text).strip(" .,"))
     months = [
         number
@@ -92,12 +96,12 @@ def _dates(text: str, value: str, told: str | None) -> dict[str, tuple[int, int,
         return {}
     if len(digits[0]) == 4:
         return {"any": (int(digits[0]), months[0] if months else int(digits[1]), int(digits[-1]))}
-    if told and len(digits[-1]) == 2:
+    if short_years and len(digits[-1]) == 2:
         digits[-1] = f"20{digits[-1]}"
     if len(digits[-1]) != 4:
         raise ValueError(f"{quoted(value)} is ambiguous, since its year does not have four digits")
     first, year = int(digits[0]), int(digits[-1])
-    if months or ("." in text and told != "month"):  # those who write dots put the day first
+    if months or ("." in text and not month_first):  # those who write dots put the day first
         return {"any": (year, months[0] if months else int(digits[1]), first)}
     return {"day": (year, int(digits[1]), first), "month": (year, first, int(digits[1]))}
 

@@ -157,6 +157,11 @@ DAY = [f"{half // 2}:{half % 2 * 30:02}" for half in range(49)]
         ("T,E,tz\n@09:00,3,UTC\n@12:00,2,+02:00", RENAMED),
         ("T,E\n@09:00,3\n@10:00,2", {**RENAMED, "timezone": "UTC"}),
         # Dates, spans and ends
+        (
+            "TYPE,DATE,START TIME,END TIME,IMPORT (kWh)\nx,14/03/2025,10:00,10:59,3\n"
+            "x,14/03/2025,11:00,11:59,2",
+            {"start": "2025-03-14 10:00"},
+        ),
         ("T,E\n04/03/2025 10:00,3\n04/03/2025 11:00,2", RENAMED),
         ("T,E\n03/04/2025 10:00,3\n03/04/2025 11:00,2", RENAMED),
         ("T,E\n03.04.25 10:00,3\n03.04.25 11:00,2", {**RENAMED, "date_order": "month-first"}),

@@ -194,6 +194,8 @@ def test_every_shape_gives_the_same_prices(tmp_path, name, text, keys):
         ("Prices in EUR/MWh\n" + two("price", 1, 2), {"unit": "ct/kWh"}, "its title disagrees"),
         ("time,price,Währung\n@10:00,1,CHF", {}, "row 2: it is in CHF"),
         ("time,price,u\n@10:00,1,EUR/MWh", {}, "row 2: its unit"),
+        ("time,price,currency\n@10:00,1,XOF", {}, "its currency is 'XOF'"),
+        ("time,price,UTC offset\n@10:00,1,-300", {}, "'-300' in the column"),
         ("date,hour,price\n@,11,1", {}, "'hour' could count"),
         (NORD_POOL, {}, "several areas.*SE3.*SE4"),
         (NORD_POOL, {"area": "SE3", "unit": "EUR/kWh"}, "Nord Pool, MWh, disagrees"),
