@@ -1,13 +1,15 @@
 """A delivery period on the owner's wall clock: daily profiles, and windows that end in a deadline."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from math import gcd
 
+from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
+from te_chain.inputs.timeline import DAY_S, TimeSeries
+from te_chain.inputs.settings import SeriesFile
 
-DAY_S = 86_400
+ProfileValues = tuple[float, ...] | TimeSeries | SeriesFile
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,14 +23,21 @@ class Window:
 
 @dataclass(frozen=True)
 class Period:
+    """One delivery period, given as the terms of a round of that period alone."""
+
     terms: Terms
     zone: tzinfo
+    # In a forecast, the start of the earlier period whose recorded values are used for this one.
+    recorded_utc_s: int | None = None
 
     def energy_j(self, power_kw: float) -> int:
         return round(power_kw * 1000 * self.terms.period_s)
 
-    def mean(self, profile: Sequence[float]) -> float:
-        """The mean over this period of a profile whose values divide the local day evenly."""
+    def mean(self, profile: ProfileValues) -> float:
+        """Returns the mean over this period of a time series or of a daily profile."""
+        profile = _loaded(profile)
+        if isinstance(profile, TimeSeries):
+            return profile.at(self.terms.start_utc_s if self.recorded_utc_s is None else self.recorded_utc_s)
         if len(profile) == 1:
             return profile[0]
         slot_s = DAY_S // len(profile)
@@ -41,7 +50,7 @@ class Period:
         return sum(profile[slot] for slot in slots) / len(slots)
 
     def window(self, from_hour: float, by_hour: float) -> Window | None:
-        """The daily window that holds all of this period, if one does. It may run overnight."""
+        """Returns the daily window that holds all of this period, or None. It may run overnight."""
         start_s, end_s, period_s = self.terms.start_utc_s, self.terms.end_utc_s, self.terms.period_s
         midnight = datetime.fromtimestamp(start_s, self.zone).replace(hour=0, minute=0, second=0)
         for day in (midnight, midnight - timedelta(days=1)):
@@ -50,3 +59,14 @@ class Period:
             if opens_s <= start_s and end_s <= closes_s:
                 return Window(closes_s, (start_s - opens_s) // period_s, (closes_s - end_s) // period_s)
         return None
+
+
+def peak(profile: ProfileValues) -> float:
+    """Returns a profile's greatest value."""
+    return max(_loaded(profile), default=0.0)
+
+
+def _loaded(profile: ProfileValues) -> tuple[float, ...] | TimeSeries:
+    if isinstance(profile, SeriesFile):
+        raise InputError(f"only an agent of a community can take a profile from a file, such as {profile.file}")
+    return profile

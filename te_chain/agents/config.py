@@ -2,22 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from te_chain.agents.clock import DAY_S
 from te_chain.inputs.limits import MAX_NAME_BYTES
+from te_chain.inputs.timeline import Amount, AmountProfile, Number, Profile
 from te_chain.inputs.settings import Section, Share
 from te_chain.inputs.tables import RESERVED_NAMES
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _divides_the_day(values: tuple[float, ...]) -> tuple[float, ...]:
-    if not values or DAY_S // 60 % len(values):
-        raise ValueError(f"{len(values)} values do not divide a day into whole minutes; give 1, 24, 48 or 96")
-    return values
 
 
 def _registrable(name: str) -> str:
@@ -28,24 +18,10 @@ def _registrable(name: str) -> str:
     return name
 
 
-Number = Annotated[float, Field(ge=-1e5, le=1e5)]
-Amount = Annotated[float, Field(ge=0, le=1e6)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Efficiency = Annotated[float, Field(ge=0.01, le=1)]
 Hour = Annotated[float, Field(ge=0, le=24)]
 Name = Annotated[str, Field(min_length=1)]
-
-# One value for the whole day, or a list that divides the local day evenly from midnight.
-Profile = Annotated[
-    tuple[Number, ...],
-    BeforeValidator(_as_list, json_schema_input_type=Number | list[Number]),
-    AfterValidator(_divides_the_day),
-]
-AmountProfile = Annotated[
-    tuple[Amount, ...],
-    BeforeValidator(_as_list, json_schema_input_type=Amount | list[Amount]),
-    AfterValidator(_divides_the_day),
-]
 
 
 class Part(Section):
@@ -124,7 +100,9 @@ class GeneratorConfig(Part):
     blocks: int = Field(3, ge=1, le=32)
 
 
-class StoreConfig(Part):
+class StorageConfig(Part):
+    """The keys that batteries and vehicles share."""
+
     capacity_kwh: Positive
     charge_kw: Positive
     discharge_kw: Amount | None = None
@@ -150,11 +128,11 @@ class StoreConfig(Part):
         return self
 
 
-class BatteryConfig(StoreConfig):
-    """Storage that is back at its initial charge, or above, by every midnight."""
+class BatteryConfig(StorageConfig):
+    """Storage that is always connected."""
 
 
-class VehicleConfig(StoreConfig):
+class VehicleConfig(StorageConfig):
     """Storage that is plugged in for part of each day, and must leave charged."""
 
     from_hour: Hour
@@ -186,6 +164,8 @@ class AgentConfig(Part):
     """The connection's capacity; by default all that the equipment can draw."""
     export_kw: Amount | None = None
     """By default all that the equipment can supply."""
+    bids: bool = True
+    """In a community, false makes it a connection that only pays the tariff."""
     load: LoadConfig | None = None
     appliances: tuple[ApplianceConfig, ...] = ()
     cooling: CoolingConfig | None = None

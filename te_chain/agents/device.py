@@ -29,22 +29,26 @@ class Deadline:
 
 
 class Device(ABC):
+    """One piece of equipment behind a meter."""
+
+    name: str
+    has_state = True  # whether what it does in one period changes what it wants in the next
     import_kw = 0.0
     export_kw = 0.0
 
     @abstractmethod
     def needs(self, period: Period) -> list[Need]:
-        """Blocks that the device can take in any combination. Asking changes nothing."""
+        """Returns blocks that the device can accept in any combination. It does not change the device."""
 
     def advance(self, period: Period, flow: Flow) -> Deadline | None:
-        """Moves its state to the end of the period."""
+        """Moves the device's state to the end of the period, and returns a deadline that falls there."""
         return None
 
 
 def demand(
     period: Period, limits: Limits | None, priority: Priority, quantity_j: int, urgency: float = 0.0
 ) -> Need:
-    """A block of one group, at that group's limit."""
+    """Returns a block of demand, priced at the limit of its priority group."""
     price = (limits.super_flexible, limits.flexible, limits.critical)[priority] if limits else None
     limit_nano = period.terms.price_cap_nano if price is None else to_nano(price)
     return Need(Side.BUY, quantity_j, limit_nano, priority, urgency)
@@ -53,7 +57,11 @@ def demand(
 def demand_by_deadline(
     period: Period, limits: Limits | None, window: Window, left_j: int, most_j: int, priority: Priority
 ) -> list[Need]:
-    """What the later periods cannot make up for is critical. The rest is flexible from half time on."""
+    """Returns the blocks for a job with a deadline.
+
+    Energy that the later periods could not make up is critical. The rest has `priority` until half of the
+    job's slack is used, and is flexible after that.
+    """
     if not most_j:
         return []
     now_j = min(left_j, most_j)

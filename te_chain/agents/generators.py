@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from te_chain.agents.clock import Period
+from te_chain.agents.clock import Period, peak
 from te_chain.agents.config import GeneratorConfig
 from te_chain.agents.device import Device
 from te_chain.agents.needs import Need
@@ -13,9 +13,12 @@ from te_chain.core.units import to_nano
 class Generator(Device):
     """Offers equal blocks, each at the mean of the marginal cost over it."""
 
+    name = "generator"
+    has_state = False
+
     def __init__(self, config: GeneratorConfig) -> None:
         self.config = config
-        self.export_kw = max(config.available_kw)
+        self.export_kw = peak(config.available_kw)
 
     def needs(self, period: Period) -> list[Need]:
         config = self.config

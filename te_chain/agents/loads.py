@@ -2,7 +2,7 @@
 
 from math import ceil, exp
 
-from te_chain.agents.clock import Period, Window
+from te_chain.agents.clock import Period, Window, peak
 from te_chain.agents.config import ApplianceConfig, CoolingConfig, Limits, LoadConfig
 from te_chain.agents.device import Deadline, Device, Flow, demand, demand_by_deadline
 from te_chain.agents.needs import Need, Priority
@@ -10,6 +10,11 @@ from te_chain.core.units import J_PER_KWH, to_j, to_kwh
 
 
 class Load(Device):
+    """Demand in three groups, each of which is dropped if it is not served in its period."""
+
+    name = "load"
+    has_state = False
+
     def __init__(self, config: LoadConfig, limits: Limits | None) -> None:
         self.limits = limits
         self.profiles_kw = {
@@ -17,7 +22,7 @@ class Load(Device):
             Priority.FLEXIBLE: config.flexible_kw,
             Priority.SUPER_FLEXIBLE: config.super_flexible_kw,
         }
-        self.import_kw = sum(map(max, self.profiles_kw.values()))
+        self.import_kw = sum(map(peak, self.profiles_kw.values()))
 
     def needs(self, period: Period) -> list[Need]:
         return [
@@ -27,9 +32,11 @@ class Load(Device):
 
 
 class Appliance(Device):
+    """A daily job that can pause, and must be done by a deadline."""
+
     def __init__(self, config: ApplianceConfig, limits: Limits | None) -> None:
         self.config, self.limits = config, limits
-        self.import_kw = config.power_kw
+        self.name, self.import_kw = config.name, config.power_kw
         self._done = (0, 0)  # the latest job's deadline, and the joules that it has had
 
     def needs(self, period: Period) -> list[Need]:
@@ -56,6 +63,8 @@ class Appliance(Device):
 
 class Cooling(Device):
     """Holding the highest temperature is critical, the set point flexible, and cooling further optional."""
+
+    name = "cooling"
 
     def __init__(self, config: CoolingConfig, limits: Limits | None) -> None:
         self.config, self.limits = config, limits

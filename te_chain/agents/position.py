@@ -32,14 +32,14 @@ class Position:
         for place, need in enumerate(self._wanted):
             quantity_j = min(self._open_j(place), room_j[need.side])
             limit_nano = min(max(need.limit_nano, terms.price_floor_nano), terms.price_cap_nano)
-            # No price that the market allows is within a limit beyond the far bound.
+            # A bid under the floor, or an offer over the cap, could never trade.
             if quantity_j and need.bounded(limit_nano) == limit_nano:
                 room_j[need.side] -= quantity_j
                 self.needs.append(replace(need, quantity_j=quantity_j, limit_nano=limit_nano))
                 self._places.append(place)
 
     def settle(self, bought_j: int, sold_j: int, price_nano: int) -> tuple[list[Flow], int]:
-        """Each device's flow once these amounts have traded, and the critical demand left unserved."""
+        """Returns each device's flow once these amounts have traded, and the critical demand unserved."""
         served_j, costs = list(self._served_j), list(self._costs)
         for side, energy_j in ((Side.BUY, bought_j), (Side.SELL, sold_j)):
             for place, part_j in zip(self._places, share_out(self.needs, side, energy_j), strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from te_chain.agents.agent import Agent, Outcome
+from te_chain.agents.agent import Agent, AgentOutcome
 from te_chain.agents.efficiency import gains, private_value
 from te_chain.core.money import earn_split
 from te_chain.core.orders import Json
@@ -25,26 +25,30 @@ class Scoreboard:
         self._achieved = self._possible = 0
 
     def add(
-        self, auction: Auction, result: Result, outcomes: Mapping[str, Outcome], tariffs_nano: tuple[int, int]
+        self, auction: Auction, result: Result, outcomes: Mapping[str, AgentOutcome], tariffs_nano: tuple[int, int]
     ) -> None:
+        """Adds one round. `tariffs_nano` are its export and import prices."""
+        grid_value = 0
         for order, fill in zip(auction.book.orders, result.fills, strict=True):
+            value = order.side.sign * fill.quantity_j * fill.price_nano
             if order.participant in self._totals:
-                self._totals[order.participant]["market"] += (
-                    order.side.sign * fill.quantity_j * fill.price_nano
-                )
+                self._totals[order.participant]["market"] += value
+            else:
+                grid_value += value
         for earning in earn_split(auction.book, result.fills, auction.terms.earn, self._decimals):
             if earning.participant in self._totals:
                 self._totals[earning.participant]["split_units"] += earning.earning_units - earning.kept_units
         export_nano, import_nano = tariffs_nano
         for name, outcome in outcomes.items():
             # The grid would bill the meter, which sees only the net.
-            net_j = outcome.sold_j - outcome.bought_j
+            net_j = outcome.net_export_j
             self._totals[name].update(
                 bought_j=outcome.bought_j,
                 sold_j=outcome.sold_j,
                 unserved_j=outcome.unserved_j,
                 grid=net_j * (export_nano if net_j > 0 else import_nano),
                 private=private_value(outcome),
+                leftover=outcome.exported_j * export_nano - outcome.imported_j * import_nano,
             )
             self._deadlines += [
                 {
@@ -56,7 +60,7 @@ class Scoreboard:
                 }
                 for deadline in outcome.deadlines
             ]
-        achieved, possible = gains(list(outcomes.values()), tariffs_nano)
+        achieved, possible = gains(list(outcomes.values()), tariffs_nano, grid_value)
         self._achieved += achieved
         self._possible += possible
 
@@ -66,7 +70,7 @@ class Scoreboard:
         return self._achieved / self._possible if self._possible else None
 
     def surplus(self, name: str) -> float:
-        """An agent's money, plus what its purchases were worth to it, less what its sales cost it."""
+        """Returns an agent's money, plus the worth of its purchases, less the cost of its sales."""
         return self._money(name) + self._totals[name]["private"] / VALUE_SCALE
 
     def report(self) -> dict[str, Any]:
@@ -78,7 +82,7 @@ class Scoreboard:
                 "unserved_kwh": to_kwh(totals["unserved_j"]),
                 "market": self._money(name),
                 "grid_tariffs": totals["grid"] / VALUE_SCALE,
-                "gain": self._money(name) - totals["grid"] / VALUE_SCALE,
+                "gain": self._money(name) + (totals["leftover"] - totals["grid"]) / VALUE_SCALE,
             }
             for name, totals in self._totals.items()
         ]

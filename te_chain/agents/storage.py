@@ -2,16 +2,17 @@
 
 from math import ceil, floor
 
-from te_chain.agents.clock import DAY_S, Period, Window
+from te_chain.agents.clock import Period, Window
 from te_chain.agents.config import BatteryConfig, Limits, VehicleConfig
 from te_chain.agents.device import Deadline, Device, Flow, demand_by_deadline
 from te_chain.agents.needs import Need, Priority
 from te_chain.core.orders import Side
 from te_chain.core.units import J_PER_KWH, to_nano
+from te_chain.inputs.timeline import DAY_S
 
 
-class Store(Device):
-    """A battery, or a vehicle: a battery that is only sometimes there, and comes back emptier."""
+class StorageDevice(Device):
+    """A battery, or a vehicle, which is plugged in for part of each day and uses charge while away."""
 
     def __init__(self, config: BatteryConfig | VehicleConfig, limits: Limits | None) -> None:
         self.config, self.limits = config, limits

@@ -7,7 +7,7 @@ from random import Random
 
 from te_chain.agents.needs import Need
 from te_chain.core.orders import Side
-from te_chain.core.terms import Rule, Terms
+from te_chain.core.terms import Terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,18 +19,20 @@ class View:
     tariffs_nano: tuple[int, int] | None  # what the grid pays and asks, if it quotes both
     best_bid_nano: int | None
     best_ask_nano: int | None
-    trades_nano: tuple[int, ...]  # this round's prices in order; after a nodal round, that of the own bus
+    trades_nano: tuple[int, ...]  # this round's prices in order; after a nodal round, that of the agent's bus
     random: Random  # seeded by the agent, the round and the length of the book
     standing_nano: int | None = None  # the price already quoted for the need in question
+    has_last_call: bool = True  # false if the scenario switches the last call off
 
     @property
     def sealed(self) -> bool:
         """Whether this is a nodal auction, with one bid each and no trade before the gate closes."""
-        return self.terms.rule is not Rule.CONTINUOUS
+        return not self.terms.rule.traits.continuous
 
     @property
     def last_call(self) -> bool:
-        return self.progress >= 1 and not self.sealed
+        """Whether this is the last chance to quote in a continuous auction."""
+        return self.progress >= 1 and self.has_last_call and not self.sealed
 
     @property
     def range_nano(self) -> tuple[int, int]:
@@ -38,14 +40,14 @@ class View:
         return self.tariffs_nano or (self.terms.price_floor_nano, self.terms.price_cap_nano)
 
     def best_quotes_nano(self, side: Side) -> tuple[int, int]:
-        """The best price on a side and on the other, within the range."""
+        """Returns the best price on `side` and the best on the other side, both held within the range."""
         low, high = self.range_nano
         bid = low if self.best_bid_nano is None else min(max(self.best_bid_nano, low), high)
         ask = high if self.best_ask_nano is None else min(max(self.best_ask_nano, low), high)
         return (bid, ask) if side is Side.BUY else (ask, bid)
 
     def closing_price_nano(self, need: Need) -> int:
-        """The grid's tariff, or the limit once the network has kept the need from the grid."""
+        """Returns the grid's tariff, or the need's limit if a quote at the tariff has already failed."""
         tariff = self.range_nano[need.side is Side.BUY]
         tried = self.standing_nano is not None and need.side.sign * (tariff - self.standing_nano) >= 0
         return need.limit_nano if tried or self.sealed else need.bounded(tariff)
@@ -56,7 +58,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def quote(self, need: Need, view: View) -> int | None:
-        """A price for what is left of a need, or None to wait.
+        """Returns a price in billionths per kWh for what is left of a need, or None to wait.
 
         Keep state only in `learn`: a restarted agent replays results, not its calls to `quote`.
         """

@@ -1,7 +1,9 @@
 """What a market works from."""
 
 from dataclasses import dataclass, field
+from math import isfinite
 
+from te_chain.core.errors import MarketError
 from te_chain.core.orders import Book, Json
 from te_chain.core.terms import Terms
 from te_chain.grid.network import Network
@@ -26,3 +28,18 @@ class Auction:
         """The factor on the network's fixed load, real and reactive, in a period."""
         scales = self.parameters.get("load_scale")
         return float(scales[period]) if scales else 1.0
+
+    def extra_load_kw(self, period: int) -> list[float]:
+        """Returns each bus's further fixed load in a period, at unity power factor.
+
+        The parameter `extra_load_kw` lists it by bus name and period, for flows that are not in the book.
+        """
+        loads_kw = [0.0] * len(self.bus_names)
+        try:
+            for name, by_period_kw in self.parameters.get("extra_load_kw", {}).items():
+                loads_kw[self.network.bus_index[name] if self.network else 0] += float(by_period_kw[period])
+            if not all(isfinite(load_kw) and abs(load_kw) < 1e9 for load_kw in loads_kw):
+                raise ValueError("a load is out of range")
+        except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
+            raise MarketError(f"the round's extra_load_kw cannot be read: {error!r:.200}") from error
+        return loads_kw

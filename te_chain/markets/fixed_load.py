@@ -41,10 +41,11 @@ def fixed_load_faults(auction: Auction) -> list[Fault]:
 def _loads_j(auction: Auction) -> dict[tuple[int, int], int]:
     """By period and bus, where there is any."""
     scales = [auction.load_scale(period) for period in range(auction.terms.periods)]
+    extras_kw = [auction.extra_load_kw(period) for period in range(auction.terms.periods)]
     # Bus by bus, as the price table is, so that each part of a long bid needs few of its pages.
     return {
         (period, index): load_j
         for index, bus in enumerate(auction.network.buses if auction.network else ())
         for period, scale in enumerate(scales)
-        if (load_j := round(bus.load_kw * scale * 1000 * auction.terms.period_s))
+        if (load_j := round((bus.load_kw * scale + extras_kw[period][index]) * 1000 * auction.terms.period_s))
     }

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.agents import random_values
 from te_chain.agents import load_agent
-from te_chain.agents.agent import Outcome
+from te_chain.agents.agent import AgentOutcome
 from te_chain.agents.efficiency import gains
 from te_chain.agents.needs import Need
 from te_chain.core.errors import InputError, MarketError, TeChainError
@@ -126,9 +126,9 @@ def test_a_bid_made_by_hand_is_left_alone_and_its_fill_counts():
 
 def test_efficiency_counts_only_the_gain_beyond_the_grid():
     buyer, seller = (Need(Side.BUY, 10, 100),), (Need(Side.SELL, 4, 1), Need(Side.SELL, 4, 25))
-    outcomes = [Outcome(buyer, 10, 0, 0, ()), Outcome(seller, 0, 4, 0, ())]
-    assert gains(outcomes, (5, 30)) == (4 * 25, 4 * 25 + 4 * 5)
-    assert gains([Outcome(buyer, 4, 0, 0, ()), outcomes[1]], None) == (4 * 99, 4 * 99 + 4 * 75)
+    outcomes = [AgentOutcome(buyer, 10, 0, 0, ()), AgentOutcome(seller, 0, 4, 0, ())]
+    assert gains(outcomes, (5, 30), 6 * 30) == (4 * 25, 4 * 25 + 4 * 5)
+    assert gains([AgentOutcome(buyer, 4, 0, 0, ()), outcomes[1]], None) == (4 * 99, 4 * 99 + 4 * 75)
 
 
 def test_risk_based_agents_are_more_efficient_than_zero_intelligence():

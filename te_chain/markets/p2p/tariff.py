@@ -40,6 +40,7 @@ class Tariff:
         self.parameters = parameters = read_parameters(Parameters, auction.parameters)
         self.auction, self.orders = auction, auction.book.orders
         self.j_per_kw = 1000 * auction.terms.period_s
+        self._extra_load_kw = np.array(auction.extra_load_kw(0))
         self.tree = tree = Tree(auction.network)
         names = [branch.name for branch in auction.network.branches]
         for name in parameters.line_charges_nano.keys() - names:
@@ -52,7 +53,7 @@ class Tariff:
         np.maximum.at(self.fixed_nano, tree.link, charges_nano)
 
     def solve(self, export_kw: Floats, start: State | None = None) -> State:
-        return self.tree.solve(export_kw, self.parameters.load_scale[0], start)
+        return self.tree.solve(export_kw - self._extra_load_kw, self.parameters.load_scale[0], start)
 
     def exports_kw(self, trades: Sequence[Trade]) -> Floats:
         """Each bus's net sales."""
