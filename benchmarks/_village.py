@@ -18,7 +18,9 @@ ROOFS = {"east": -1.5, "south": 0.0, "west": 1.5}  # hours by which each one's p
 def write_village(folder: Path, homes: int, first_day: datetime, days: int, seed: int = 1) -> None:
     """Writes network.m, homes.csv, profiles.csv and prices.csv, with hourly rows from `first_day`."""
     random = np.random.default_rng(seed)
-    start_s, end_s = (int((first_day + timedelta(days=n)).replace(tzinfo=ZONE).timestamp()) for n in (0, days))
+    start_s, end_s = (
+        int((first_day + timedelta(days=n)).replace(tzinfo=ZONE).timestamp()) for n in (0, days)
+    )
     times = [datetime.fromtimestamp(utc_s, ZONE) for utc_s in range(start_s, end_s, 3600)]
     solar_kw = _solar_kw(times, random)
     columns = {f"home{n:02}_kw": _load_kw(times, random) for n in range(1, homes + 1)}
@@ -89,11 +91,18 @@ def _homes(count, streets, random):
 
 def _network(streets):
     base_ohm, kva = 0.4**2 / 0.1, 50 * streets
-    buses = [f"\t{n}\t{3 if n == 1 else 1}\t0\t0\t0\t0\t1\t1\t0\t{20 if n == 1 else 0.4}\t1\t1.05\t0.95;" for n in range(1, 3 + 7 * streets)]
+    buses = [
+        f"\t{n}\t{3 if n == 1 else 1}\t0\t0\t0\t0\t1\t1\t0\t{20 if n == 1 else 0.4}\t1\t1.05\t0.95;"
+        for n in range(1, 3 + 7 * streets)
+    ]
     branches = [(1, 2, 0.0175 * 100 / kva, 0.036 * 100 / kva, kva / 1000)]
     for bus in range(3, 3 + 7 * streets):
-        branches.append((2 if bus % 7 == 3 else bus - 1, bus, 0.05 * 0.443 / base_ohm, 0.05 * 0.08 / base_ohm, 0.1))
-    rows = [f"\t{a}\t{b}\t{r:.6f}\t{x:.6f}\t0\t{mva:g}\t0\t0\t0\t0\t1\t-360\t360;" for a, b, r, x, mva in branches]
+        branches.append(
+            (2 if bus % 7 == 3 else bus - 1, bus, 0.05 * 0.443 / base_ohm, 0.05 * 0.08 / base_ohm, 0.1)
+        )
+    rows = [
+        f"\t{a}\t{b}\t{r:.6f}\t{x:.6f}\t0\t{mva:g}\t0\t0\t0\t0\t1\t-360\t360;" for a, b, r, x, mva in branches
+    ]
     return "\n".join(
         [
             "function mpc = village",

@@ -6,8 +6,8 @@ from math import gcd
 
 from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
-from te_chain.inputs.timeline import DAY_S, TimeSeries
 from te_chain.inputs.settings import SeriesFile
+from te_chain.inputs.timeline import DAY_S, TimeSeries
 
 ProfileValues = tuple[float, ...] | TimeSeries | SeriesFile
 
@@ -68,5 +68,7 @@ def peak(profile: ProfileValues) -> float:
 
 def _loaded(profile: ProfileValues) -> tuple[float, ...] | TimeSeries:
     if isinstance(profile, SeriesFile):
-        raise InputError(f"only an agent of a community can take a profile from a file, such as {profile.file}")
+        raise InputError(
+            f"only an agent of a community can take a profile from a file, such as {profile.file}"
+        )
     return profile

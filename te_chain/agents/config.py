@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from te_chain.inputs.limits import MAX_NAME_BYTES
-from te_chain.inputs.timeline import Amount, AmountProfile, Number, Profile
 from te_chain.inputs.settings import Section, Share
 from te_chain.inputs.tables import RESERVED_NAMES
+from te_chain.inputs.timeline import Amount, AmountProfile, Number, Profile
 
 
 def _registrable(name: str) -> str:

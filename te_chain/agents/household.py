@@ -120,7 +120,9 @@ class Household:
         if devices:
             moment = self.conditions.period(period, source)
             needs = ((index, need) for index, device in enumerate(devices) for need in device.needs(moment))
-            steps = [Step(n.limit_nano, n.quantity_j, n.side, index) for index, n in needs if n.quantity_j > 0]
+            steps = [
+                Step(n.limit_nano, n.quantity_j, n.side, index) for index, n in needs if n.quantity_j > 0
+            ]
         if self.battery:
             # At these prices it stores only what would be exported, and serves only what would be imported.
             room_j, spare_j = self.battery.range_j(stored_j)

@@ -25,7 +25,11 @@ class Scoreboard:
         self._achieved = self._possible = 0
 
     def add(
-        self, auction: Auction, result: Result, outcomes: Mapping[str, AgentOutcome], tariffs_nano: tuple[int, int]
+        self,
+        auction: Auction,
+        result: Result,
+        outcomes: Mapping[str, AgentOutcome],
+        tariffs_nano: tuple[int, int],
     ) -> None:
         """Adds one round. `tariffs_nano` are its export and import prices."""
         grid_value = 0

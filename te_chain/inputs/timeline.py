@@ -113,7 +113,9 @@ def energy_between(by_period_j: Sequence[int], period_s: int, edges_s: Sequence[
     whole, part_s = np.divmod(np.clip(edges_s, 0, len(by_period_j) * period_s), period_s)
     first = int(whole[0])
     energy_j = np.array([*by_period_j[first : int(whole[-1]) + 1], 0], np.int64)
-    registers_j = (np.cumsum(energy_j) - energy_j)[whole - first] + energy_j[whole - first] * part_s // period_s
+    registers_j = (np.cumsum(energy_j) - energy_j)[whole - first] + energy_j[
+        whole - first
+    ] * part_s // period_s
     between_j: list[int] = np.diff(registers_j).tolist()
     return between_j
 

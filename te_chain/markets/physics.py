@@ -21,7 +21,7 @@ _MOST_LIMIT_FAULTS = 10  # in a period, worst first
 def background_kva(auction: Auction, flow: AnyFlow, period: int, *, retailer: bool) -> Complexes:
     """The injections that are not in the orders: only reactive ones, if a retailer bids the real load."""
     load_kva = flow.load_kva * auction.load_scale(period)
-    return load_kva.real - load_kva if retailer else -load_kva
+    return load_kva.real - load_kva if retailer else -load_kva - np.array(auction.extra_load_kw(period))
 
 
 def injections_kva(auction: Auction, flow: AnyFlow, fills: Sequence[Fill], *, retailer: bool) -> Complexes:

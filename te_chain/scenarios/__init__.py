@@ -43,7 +43,11 @@ def _module(scenario: "Scenario") -> ModuleType:
 
 def is_community(document: Mapping[str, Any]) -> bool:
     """Returns whether a scenario describes a community, and not the bids or agents of one market alone."""
-    if isinstance(document.get("market"), list) or "homes" in document or document.get("profiles") == "simbench":
+    if (
+        isinstance(document.get("market"), list)
+        or "homes" in document
+        or document.get("profiles") == "simbench"
+    ):
         return True
     agents = document.get("agents")
     if not isinstance(agents, list | tuple):

@@ -12,6 +12,7 @@ from te_chain.agents.config import AgentConfig
 from te_chain.agents.forecast import RECORD_DAYS
 from te_chain.agents.home import Home
 from te_chain.agents.household import Conditions
+from te_chain.agents.plugins import make_strategy
 from te_chain.agents.trading import trade
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Bid, Book, Json, Member, Order, Role, Side
@@ -33,7 +34,11 @@ from te_chain.scenarios.community_settings import COMMUNITY_MARKETS, SIMBENCH_PR
 from te_chain.scenarios.simulation import Plan, Simulation
 from te_chain.scenarios.tariffs import TariffDay, TariffPlan, tariff_plan
 
-Settings = CommunitySettings
+_UNUSED = {
+    "bids": "its agents make the bids",
+    "members": "give a connection that does not bid as an agent with `bids: false`",
+    "meters": "its meters read what the homes' profiles and equipment do",
+}
 
 
 @dataclass(frozen=True)
@@ -70,22 +75,29 @@ def read_community(scenario: Scenario) -> Community:
     """Reads and checks a community's scenario and every file that it names."""
     settings = read_settings(scenario)
     markets = _markets(scenario, settings)
-    if settings.bids is not None:
-        raise scenario.error("bids", "cannot be used in a community, whose agents make the bids")
+    for key, reason in _UNUSED.items():
+        if getattr(settings, key) is not None:
+            raise scenario.error(key, f"cannot be used in a community: {reason}")
     timeline, network = _timeline(scenario, settings), scenario.network(settings)
     tariff = tariff_plan(scenario, settings, timeline.start_utc_s, timeline.end_utc_s)
     history = 0 if settings.forecast == "perfect" else (RECORD_DAYS + 1) * DAY_S // timeline.period_s
-    loader = community_homes.SeriesLoader(scenario, settings, timeline, history)
     agents = [*settings.agents, *community_homes.table_homes(scenario, settings, network)]
-    agents = [loader.loaded(agent, agent.name) for agent in agents]
+    agents = community_homes.with_series(scenario, agents, timeline, history)
     if settings.profiles == SIMBENCH_PROFILES:
         network, homes = community_homes.simbench_homes(scenario, settings, network, timeline, history)
         agents += homes
     _check_agents(scenario, settings, agents, network)
     tariffs_nano = _period_tariffs_nano(scenario, settings, tariff, timeline)
-    conditions = Conditions(timeline, history, tariffs_nano, _terms(settings, Rule.NODAL, tariff, network), settings.forecast)
+    conditions = Conditions(
+        timeline, history, tariffs_nano, _terms(settings, Rule.NODAL, tariff, network), settings.forecast
+    )
     terms = conditions.terms
-    if not terms.price_floor_nano <= tariff.lowest_export_nano <= tariff.highest_import_nano <= terms.price_cap_nano:
+    if (
+        not terms.price_floor_nano
+        <= tariff.lowest_export_nano
+        <= tariff.highest_import_nano
+        <= terms.price_cap_nano
+    ):
         raise scenario.error("tariffs", "must lie between price_floor and price_cap")
     return Community(settings, markets, network, tariff, conditions, tuple(agents))
 
@@ -117,10 +129,16 @@ class CommunityRounds(Simulation):
         # By period and bus: the net export that earlier markets have traded, the retailer's apart.
         self._traded_j: defaultdict[int, defaultdict[int, int]] = defaultdict(lambda: defaultdict(int))
         players = [home.member for home in self.homes]
-        load_kva = sum(math.hypot(bus.load_kw, bus.load_kvar) for bus in network.buses) * max(settings.load_scale)
-        ample_w = 2 * (math.ceil(1000 * load_kva) + sum(max(each.import_w, each.export_w) for each in players))
+        load_kva = sum(math.hypot(bus.load_kw, bus.load_kvar) for bus in network.buses) * max(
+            settings.load_scale
+        )
+        ample_w = 2 * (
+            math.ceil(1000 * load_kva) + sum(max(each.import_w, each.export_w) for each in players)
+        )
         ample_w = min(ample_w, MAX_ENERGY_J // settings.period_s)
-        self._grid_w = ample_w if settings.grid_capacity_kw is None else round(1000 * settings.grid_capacity_kw)
+        self._grid_w = (
+            ample_w if settings.grid_capacity_kw is None else round(1000 * settings.grid_capacity_kw)
+        )
         others = [Member(GRID, Role.GRID, network.root, self._grid_w, self._grid_w)] if markets else []
         has_background = load_kva or len(markets) > 1 or not all(home.bids for home in self.homes)
         if has_background and any(terms.rule.traits.retailer for terms in self._terms.values()):
@@ -143,7 +161,9 @@ class CommunityRounds(Simulation):
         """Returns a round, counted from zero, with the grid's and the retailer's bids but no home's."""
         name, periods, is_later = self._rounds[index]
         community = self.community
-        terms = replace(self._terms[name], start_utc_s=community.timeline.utc_s(periods.start), periods=len(periods))
+        terms = replace(
+            self._terms[name], start_utc_s=community.timeline.utc_s(periods.start), periods=len(periods)
+        )
         tariffs_nano = community.conditions.tariffs_nano[periods.start : periods.stop]
         parameters: dict[str, Any] = {}
         if (scales := self._load_scales[periods.start : periods.stop].tolist()) != [1.0] * len(periods):
@@ -177,7 +197,9 @@ class CommunityRounds(Simulation):
         for place, order in enumerate(auction.book.orders):
             places[order.participant].append(place)
             if len(self.markets) > 1 and roles[order.participant] is not Role.RETAILER:
-                self._traded_j[first + order.period][order.bus] += order.side.sign * result.fills[place].quantity_j
+                self._traded_j[first + order.period][order.bus] += (
+                    order.side.sign * result.fills[place].quantity_j
+                )
         for home in self.homes:
             home.observe(auction, result, exchange, places[home.name])
         self._traded_j.pop(first - 1, None)
@@ -235,7 +257,9 @@ def check_markets(names: Sequence[str]) -> tuple[str, ...]:
     """Returns the names if a community can run them all. Raises ValueError with the cause if not."""
     for name in (name for name in names if name not in COMMUNITY_MARKETS):
         hint = suggestion(str(name), COMMUNITY_MARKETS)
-        raise ValueError(f"{quoted(name)} is not one of a community's markets, {', '.join(COMMUNITY_MARKETS)}{hint}")
+        raise ValueError(
+            f"{quoted(name)} is not one of a community's markets, {', '.join(COMMUNITY_MARKETS)}{hint}"
+        )
     return tuple(names)
 
 
@@ -245,7 +269,9 @@ def _markets(scenario: Scenario, settings: CommunitySettings) -> tuple[str, ...]
         names = check_markets(written if isinstance(written, list) else [written])
     except ValueError as error:
         raise scenario.error("market", f"is wrong: {error}") from None
-    return tuple("dlmp" if name == "double-auction" and settings.auction == "nodal" else name for name in names)
+    return tuple(
+        "dlmp" if name == "double-auction" and settings.auction == "nodal" else name for name in names
+    )
 
 
 def _timeline(scenario: Scenario, settings: CommunitySettings) -> Timeline:
@@ -259,13 +285,17 @@ def _timeline(scenario: Scenario, settings: CommunitySettings) -> Timeline:
         last = datetime.fromtimestamp(timeline.utc_s(day.stop) - 1, settings.zone)
         if last.date() != (date := timeline.local(day.start).date()):
             key = "period_minutes" if "period_minutes" in scenario.document else "start"
-            raise scenario.error(key, f"puts the midnight after {date} inside a period; a period must end there")
+            raise scenario.error(
+                key, f"puts the midnight after {date} inside a period; a period must end there"
+            )
     return timeline
 
 
 def _terms(settings: CommunitySettings, rule: Rule, tariff: TariffPlan, network: Network) -> Terms:
     prices_nano = (tariff.lowest_export_nano, tariff.highest_import_nano)
-    terms = terms_for(settings, rule, prices_nano=prices_nano, network=network, load_scale=settings.load_scale)
+    terms = terms_for(
+        settings, rule, prices_nano=prices_nano, network=network, load_scale=settings.load_scale
+    )
     # The split would take part of every saving, so designs are compared without it unless it is asked for.
     return replace(terms, earn=settings.earn(by_default=False))
 
@@ -280,15 +310,15 @@ def _period_tariffs_nano(
     pairs = []
     for day, periods in zip(tariff.days, timeline.days, strict=True):
         one_day = replace(tariff, days=(day,))
-        pairs += [one_day.prices_nano(timeline.utc_s(each), timeline.utc_s(each + 1))[::-1] for each in periods]
+        pairs += [
+            one_day.prices_nano(timeline.utc_s(each), timeline.utc_s(each + 1))[::-1] for each in periods
+        ]
     return pairs
 
 
 def _check_agents(
     scenario: Scenario, settings: CommunitySettings, agents: Sequence[AgentConfig], network: Network
 ) -> None:
-    from te_chain.agents.plugins import make_strategy
-
     key = "homes" if settings.homes and not settings.agents else "agents"
     if not agents:
         raise scenario.error(key, "is missing; give a list of agents, or a table under `homes`")

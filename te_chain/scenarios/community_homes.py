@@ -1,9 +1,9 @@
 """Reads a community's connections from a table of homes or a SimBench grid, and their time series."""
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,10 +15,13 @@ from te_chain.core.units import NANO
 from te_chain.grid.linear import Floats
 from te_chain.grid.network import Network
 from te_chain.inputs.networks import SIMBENCH
+from te_chain.inputs.prices import read_price_series
+from te_chain.inputs.profiles import read_profiles
 from te_chain.inputs.scenario import Scenario
-from te_chain.inputs.timeline import DAY_S, Timeline, TimeSeries
 from te_chain.inputs.settings import SeriesFile
 from te_chain.inputs.tables import Row, read_table
+from te_chain.inputs.timeline import DAY_S, Timeline, TimeSeries
+from te_chain.inputs.times import Clock
 from te_chain.scenarios.community_settings import CommunitySettings
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -50,10 +53,19 @@ def _table_home(row: Row, settings: CommunitySettings, network: Network) -> Agen
         if settings.profiles is None:
             raise row.error(f"{column} names a column, so the scenario needs the key `profiles`")
         scale = row.number(f"{column}_scale", 1, minimum=0)
-        return {"file": settings.profiles, "column": row.text(column), "unit": settings.profiles_unit, "scale": scale}
+        return {
+            "file": settings.profiles,
+            "column": row.text(column),
+            "unit": settings.profiles_unit,
+            "scale": scale,
+        }
 
     row.bus(network)
-    keys: dict[str, Any] = {"name": row.participant("name"), "bus": row.text("bus"), "bids": row.flag("bids", True)}
+    keys: dict[str, Any] = {
+        "name": row.participant("name"),
+        "bus": row.text("bus"),
+        "bids": row.flag("bids", True),
+    }
     keys |= {name: row.number(name, minimum=0) for name in ("import_kw", "export_kw") if row.has(name)}
     for column, needed in (
         *(("load_scale", "load"), ("solar_scale", "solar"), ("battery_power_kw", "battery_kwh")),
@@ -87,58 +99,95 @@ def _table_home(row: Row, settings: CommunitySettings, network: Network) -> Agen
         raise row.error(f"{place}{problem['msg'].removeprefix('Value error, ')}") from None
 
 
-class SeriesLoader:
-    """Replaces the files that a configuration names by their values. Each column is read once."""
+def with_series(
+    scenario: Scenario, agents: Sequence[AgentConfig], timeline: Timeline, history: int
+) -> list[AgentConfig]:
+    """Returns the agents with a time series in place of each file that they name. A file is parsed once.
 
-    def __init__(self, scenario: Scenario, settings: CommunitySettings, timeline: Timeline, history: int) -> None:
-        self._scenario, self._settings = scenario, settings
-        self._timeline, self._history = timeline, history
-        self._columns: dict[tuple[SeriesFile, bool], Floats] = {}
+    A series also covers `history` periods before the start, as far as its file does.
+    """
+    wanted: defaultdict[tuple[SeriesFile, str], dict[SeriesFile, None]] = defaultdict(dict)
 
-    def loaded(self, config: _Model, name: str) -> _Model:
-        """Returns a copy of an agent's configuration, or of a part of it, with time series for its files."""
-        changes: dict[str, Any] = {}
-        for key, value in config:
-            if isinstance(value, SeriesFile):
-                changes[key] = self._series(value, key, name)
-            elif isinstance(value, BaseModel):
-                changes[key] = self.loaded(value, name)
-            elif isinstance(value, tuple) and value and isinstance(value[0], BaseModel):
-                changes[key] = tuple(self.loaded(each, name) for each in value)
-            elif isinstance(value, tuple):
-                check_daily(self._scenario, "agents", f"give {name}'s {key}", value, self._timeline)
-        return config.model_copy(update=changes)
+    def note(source: SeriesFile, key: str, name: str) -> SeriesFile:
+        wanted[_table_of(source), _kind(key)][source] = None
+        return source
 
-    def _series(self, source: SeriesFile, key: str, name: str) -> TimeSeries:
-        plain = (source.model_copy(update={"scale": 1, "add": 0}), key in _PRICE_KEYS)
-        if plain not in self._columns:
-            self._columns[plain] = self._read(*plain)
-        values, timeline = self._columns[plain] * source.scale + source.add, self._timeline
-        if key.endswith("_kw") and (negative := np.flatnonzero(values < 0)).size:
-            when = timeline.local(int(negative[0]) - self._history)
-            raise self._scenario.error(
-                "agents" if self._settings.agents else "homes",
-                f"give {name} a {key} of {values[negative[0]]:g} at {when:%Y-%m-%d %H:%M}, from {source.file}. "
-                "It cannot be negative; if the file counts it so, add `scale: -1`",
+    for agent in agents:
+        _replaced(scenario, agent, agent.name, timeline, note)
+    values = {
+        (source, kind): column
+        for (_, kind), sources in wanted.items()
+        for source, column in zip(
+            sources, _read(scenario, list(sources), kind, timeline, history), strict=True
+        )
+    }
+
+    def series(source: SeriesFile, key: str, name: str) -> TimeSeries:
+        column = values[source, _kind(key)]
+        if _kind(key) == "power" and (negative := np.flatnonzero(column < 0)).size:
+            when = timeline.local(int(negative[0]) - history)
+            raise InputError(
+                f"{scenario.path(source.file)}: the {key} of {name} would be {column[negative[0]]:g} at "
+                f"{when:%Y-%m-%d %H:%M}, and cannot be negative. If the file counts it so, add `scale: -1`"
             )
-        return TimeSeries(timeline.utc_s(-self._history), timeline.period_s, values)
+        return TimeSeries(timeline.utc_s(-history), timeline.period_s, column)
 
-    def _read(self, source: SeriesFile, is_price: bool) -> Floats:
-        """Returns the run's values, after as much history as the file has."""
-        timeline, values = self._timeline, np.full(self._history + self._timeline.periods, np.nan)
-        for history in sorted({self._history, min(self._history, DAY_S // timeline.period_s), 0}, reverse=True):
-            start = datetime.fromtimestamp(timeline.utc_s(-history), UTC).isoformat()
-            settings, count = self._settings.model_copy(update={"start": start}), history + timeline.periods
-            try:
-                if is_price:
-                    values[-count:] = np.array(self._scenario.prices(settings, source, count)) / NANO
-                else:
-                    values[-count:] = self._scenario.power_kw(settings, source, count)
-                break
-            except InputError:
-                if not history:
-                    raise
-        return values
+    return [_replaced(scenario, agent, agent.name, timeline, series) for agent in agents]
+
+
+def _replaced(
+    scenario: Scenario,
+    config: _Model,
+    name: str,
+    timeline: Timeline,
+    change: Callable[[SeriesFile, str, str], Any],
+) -> _Model:
+    """Returns a copy of an agent's configuration, or of a part of it, with `change` applied to each file."""
+    changes: dict[str, Any] = {}
+    for key, value in config:
+        if isinstance(value, SeriesFile):
+            changes[key] = change(value, key, name)
+        elif isinstance(value, BaseModel):
+            changes[key] = _replaced(scenario, value, name, timeline, change)
+        elif isinstance(value, tuple) and value and isinstance(value[0], BaseModel):
+            changes[key] = tuple(_replaced(scenario, each, name, timeline, change) for each in value)
+        elif isinstance(value, tuple):
+            check_daily(scenario, "agents", f"give {name}'s {key}", value, timeline)
+    return config.model_copy(update=changes)
+
+
+def _table_of(source: SeriesFile) -> SeriesFile:
+    """Returns the keys that all columns of one parse must share."""
+    return source.model_copy(update={"column": None, "unit": None, "scale": 1, "add": 0})
+
+
+def _kind(key: str) -> str:
+    return "power" if key.endswith("_kw") else "price" if key in _PRICE_KEYS else "number"
+
+
+def _read(
+    scenario: Scenario, sources: Sequence[SeriesFile], kind: str, timeline: Timeline, history: int
+) -> Iterator[Floats]:
+    path, clock = (
+        scenario.path(sources[0].file),
+        Clock(timeline.utc_s(-history), timeline.period_s, timeline.zone),
+    )
+    count = history + timeline.periods
+    needed = range(history, count)
+    if kind == "price":
+        for source in sources:
+            prices_nano, summary = read_price_series(
+                path, source, clock, count, scenario.shared.currency, needed
+            )
+            scenario.series_read[summary] = kind
+            yield np.array(prices_nano, float) / NANO
+        return
+    for column, summary in read_profiles(
+        path, sources, clock, count, needed=needed, as_power=kind == "power"
+    ):
+        if kind == "power":
+            scenario.series_read[summary] = kind
+        yield np.array(column)
 
 
 def check_daily(scenario: Scenario, key: str, what: str, values: tuple[Any, ...], timeline: Timeline) -> None:
@@ -156,7 +205,9 @@ def simbench_homes(
 ) -> tuple[Network, list[AgentConfig]]:
     """Returns the network without its fixed load, and an agent for each bus that has equipment."""
     if not (settings.network or "").startswith(f"{SIMBENCH}1-LV-"):
-        raise scenario.error("profiles", "is simbench, which needs a network such as simbench:1-LV-rural1--0-sw")
+        raise scenario.error(
+            "profiles", "is simbench, which needs a network such as simbench:1-LV-rural1--0-sw"
+        )
     import simbench
 
     with warnings.catch_warnings(action="ignore"):
@@ -167,7 +218,9 @@ def simbench_homes(
     )
     rows = (minutes * 60 // _SIMBENCH_STEP_S).reshape(history + timeline.periods, -1)
     if rows[history, 0] < 0 or rows[-1, -1] >= len(profiles_mw["load", "p_mw"]):
-        raise scenario.error("profiles", "is simbench, whose profiles cover 2016; keep start and days within it")
+        raise scenario.error(
+            "profiles", "is simbench, whose profiles cover 2016; keep start and days within it"
+        )
 
     def series(table: str, bus: int) -> TimeSeries | None:
         if not len(elements := net[table].index[net[table].bus == bus]):
@@ -181,9 +234,14 @@ def simbench_homes(
     return replace(network, buses=buses), homes
 
 
-def _simbench_homes(net: Any, series: Any) -> Iterator[AgentConfig]:
+def _simbench_homes(net: Any, series: Callable[[str, int], TimeSeries | None]) -> Iterator[AgentConfig]:
     for bus in sorted({*net.load.bus, *net.sgen.bus, *net.storage.bus}):
-        keys: dict[str, Any] = {"name": f"bus{bus}", "bus": str(bus), "load": {}, "generators": [{"available_kw": 0}]}
+        keys: dict[str, Any] = {
+            "name": f"bus{bus}",
+            "bus": str(bus),
+            "load": {},
+            "generators": [{"available_kw": 0}],
+        }
         if len(units := net.storage[net.storage.bus == bus]):
             power_kw = 1000 * units.sn_mva.abs().sum()
             keys["battery"] = {"capacity_kwh": 1000 * units.max_e_mwh.sum(), "charge_kw": power_kw}
@@ -193,6 +251,8 @@ def _simbench_homes(net: Any, series: Any) -> Iterator[AgentConfig]:
         yield home.model_copy(
             update={
                 "load": load and home.load.model_copy(update={"critical_kw": load}),
-                "generators": (home.generators[0].model_copy(update={"available_kw": solar}),) if solar else (),
+                "generators": (home.generators[0].model_copy(update={"available_kw": solar}),)
+                if solar
+                else (),
             }
         )

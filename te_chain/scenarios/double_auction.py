@@ -29,7 +29,7 @@ from te_chain.markets.fixed_load import fixed_load_bid
 from te_chain.scenarios import common
 from te_chain.scenarios.common import GRID
 from te_chain.scenarios.simulation import Plan, Simulation
-from te_chain.scenarios.tariffs import TariffDay, tariff_plan
+from te_chain.scenarios.tariffs import TariffDay
 
 
 class Settings(inputs.Settings):
@@ -70,7 +70,10 @@ class AgentRounds(Simulation):
         self.settings, self.network = settings, network
         self._import_prices, self._export_prices = _checked_tariffs(scenario, settings)
         try:
-            self.agents = [Agent(each, zone=settings.zone, seed=settings.seed, last_call=settings.last_call) for each in settings.agents]
+            self.agents = [
+                Agent(each, zone=settings.zone, seed=settings.seed, last_call=settings.last_call)
+                for each in settings.agents
+            ]
             players = [agent.member(network) for agent in self.agents]
         except InputError as error:
             raise scenario.error("agents", f"cannot be set up: {error}") from error
@@ -97,10 +100,6 @@ class AgentRounds(Simulation):
         self._grid_j = common.grid_capacity_j(settings, peak, everything)
         self.members = (*common.members_for(self._opened(peak)), *players)
         self._metered_j: dict[str, list[int]] = {agent.name: [] for agent in self.agents}
-        # Agents that deliver just what they trade leave nothing to settle by day, unless there are fees.
-        if not settings.last_call or (settings.tariffs and len(settings.tariffs.model_fields_set) > 2):
-            end_utc_s = settings.start_utc_s + self.round_count * settings.period_s
-            self.tariff = tariff_plan(scenario, settings, settings.start_utc_s, end_utc_s)
 
     @property
     def round_count(self) -> int:
@@ -116,7 +115,9 @@ class AgentRounds(Simulation):
 
     def observe(self, auction: Auction, result: Result) -> None:
         exchange = None if self._nodal else replay(auction)
-        self._add(auction, result, {each.name: each.observe(auction, result, exchange) for each in self.agents})
+        self._add(
+            auction, result, {each.name: each.observe(auction, result, exchange) for each in self.agents}
+        )
 
     def cancelled(self, auction: Auction) -> None:
         self._add(auction, None, {agent.name: agent.observe(auction, None) for agent in self.agents})
@@ -144,7 +145,7 @@ class AgentRounds(Simulation):
     def _add(self, auction: Auction, result: Result | None, outcomes: Mapping[str, AgentOutcome]) -> None:
         if result:
             self.scoreboard.add(auction, result, outcomes, self._tariffs_nano(auction))
-        for name, outcome in outcomes.items() if self.tariff else ():
+        for name, outcome in outcomes.items():
             self._metered_j[name].append(outcome.net_export_j)
 
     def _empty(self, period: Period, load_scale: float) -> Auction:
@@ -168,9 +169,7 @@ class AgentRounds(Simulation):
 
     def _tariffs_nano(self, auction: Auction) -> tuple[int, int]:
         period = Period(auction.terms, self.settings.zone)
-        return to_nano(period.mean(self._export_prices)), to_nano(
-            period.mean(self._import_prices)
-        )
+        return to_nano(period.mean(self._export_prices)), to_nano(period.mean(self._import_prices))
 
 
 def _checked_tariffs(scenario: Scenario, settings: Settings) -> tuple[tuple[float, ...], ...]:

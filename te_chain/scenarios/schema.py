@@ -7,6 +7,14 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from te_chain.markets import MARKETS
 from te_chain.scenarios import market_module
+from te_chain.scenarios.community_settings import COMMUNITY_MARKETS, CommunitySettings
+
+# A community's keys include those of the double auction's agents, so its branch serves both.
+_COMMUNITY_SIGNS = [
+    {"required": ["agents"], "properties": {"agents": {"type": "array"}}},
+    {"required": ["homes"]},
+    {"required": ["profiles"], "properties": {"profiles": {"const": "simbench"}}},
+]
 
 
 class _AsWritten(GenerateJsonSchema):
@@ -19,21 +27,28 @@ class _AsWritten(GenerateJsonSchema):
 
 
 def scenario_schema() -> dict[str, Any]:
-    """One branch for each market, chosen by the key `market`."""
+    """Returns a schema with a branch for communities, and otherwise one for each market."""
     models = {market: market_module(market).Settings for market in MARKETS}
     references, definitions = models_json_schema(
-        [(model, "validation") for model in models.values()], schema_generator=_AsWritten
+        [(model, "validation") for model in (*models.values(), CommunitySettings)],
+        schema_generator=_AsWritten,
     )
+    stack = {"type": "array", "minItems": 1, "items": {"enum": list(COMMUNITY_MARKETS)}}
+    definitions["$defs"]["CommunitySettings"]["properties"]["market"]["type"] = ["string", "array"]
     return {
         "$schema": GenerateJsonSchema.schema_dialect,
         "title": "te-chain scenario, format 1",
         "type": "object",
         "required": ["market"],
-        "properties": {"market": {"enum": list(MARKETS)}},
-        "allOf": [
-            {"if": {"properties": {"market": {"const": market}}}, "then": references[model, "validation"]}
-            for market, model in models.items()
-        ],
+        "properties": {"market": {"anyOf": [{"enum": list(MARKETS)}, stack]}},
+        "if": {"anyOf": _COMMUNITY_SIGNS},
+        "then": references[CommunitySettings, "validation"],
+        "else": {
+            "allOf": [
+                {"if": {"properties": {"market": {"const": market}}}, "then": references[model, "validation"]}
+                for market, model in models.items()
+            ]
+        },
         **definitions,
     }
 

@@ -34,7 +34,7 @@ def test_the_second_oracle_verifies_for_itself(tmp_path, monkeypatch):
     assert len(verified) == 2 and verified[0] == verified[1] and verified[0] is not verified[1]
 
 
-@pytest.mark.parametrize("example", ["ieee37-p2p"])
+@pytest.mark.parametrize("example", ["ieee37-p2p", "ieee33-agents"])
 def test_a_late_round_is_built_without_clearing_the_earlier_ones(example, monkeypatch):
     first = read_scenario_round(example)
     for method in ("clear", "observe"):
