@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, fields
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from te_chain.chain.recursion import restore_recursion_limit
-from te_chain.chain.values import Log, Receipt, from_hex, to_hex
-from te_chain.core.errors import InputError, TeChainError
+from te_chain.chain.values import Log, Receipt, Rules, from_hex, to_hex
+from te_chain.core.errors import ChainError, InputError, TeChainError
 
 FORMAT = "te-chain-ledger/1"
 MAX_LINE_BYTES = 16 * 2**20
@@ -46,6 +46,16 @@ class Entry:
 _TYPES = {field.name: field.type for field in fields(Entry)}
 
 
+def require_replayable(rules: object, subject: str) -> None:
+    """Raises ChainError, naming the rules, unless py-evm meters gas as they do."""
+    if rules != "Prague":
+        name = rules if rules in get_args(Rules) else repr(rules)[:40]
+        raise ChainError(
+            f"{subject} ran under the {name} rules, and an archive can be replayed only under Prague and "
+            "Osaka. Audit the live chain instead, with `te-chain audit --rpc URL`."
+        )
+
+
 def logs_hash(logs: Iterable[Log]) -> str:
     digest = sha256()
     for log in logs:
@@ -57,13 +67,16 @@ def logs_hash(logs: Iterable[Log]) -> str:
 class ArchiveWriter:
     """Keeps the file a whole archive after every append."""
 
-    def __init__(self, path: Path, chain_id: int, *, overwrite: bool = False) -> None:
+    def __init__(
+        self, path: Path, chain_id: int, rules: Rules = "Prague", *, overwrite: bool = False
+    ) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             path.open("wb" if overwrite else "xb").close()
         except FileExistsError:
             raise InputError(f"{path} already exists. Move it, or choose another place.") from None
         self._path, self._chain_id = path.absolute(), chain_id
+        self._rules = {} if rules == "Prague" else {"rules": rules}
         self._link, self._end = "", 0
         self.lines = 0
 
@@ -74,7 +87,7 @@ class ArchiveWriter:
             outcome = (r.gas_used, r.succeeded, logs_hash(r.logs))
             entry = Entry(self.lines, self._chain_id, r.block_number, r.block_time, *outcome, to_hex(raw))
             self._link = entry.link(self._link)
-            document = {"format": FORMAT, **asdict(entry), "link": self._link}
+            document = {"format": FORMAT, **self._rules, **asdict(entry), "link": self._link}
             parts.append(json.dumps(document, separators=(",", ":"))[:-1].encode())
         if not parts:
             return
@@ -87,12 +100,12 @@ class ArchiveWriter:
 
 
 def read_archive(path: Path) -> Iterator[Entry]:
-    """Each line in turn, checked against those before it. That none is missing is known only at the end."""
+    """Yields each line, checked against those before it. That none is missing is known only at the end."""
     return (entry for entry, _ in read_linked(path))
 
 
 def read_linked(path: Path) -> Iterator[tuple[Entry, str]]:
-    """As `read_archive`, with each line's running hash."""
+    """Yields what `read_archive` does, each with its running hash."""
     restore_recursion_limit()
     try:
         file = path.open("rb")
@@ -107,6 +120,7 @@ def read_linked(path: Path) -> Iterator[tuple[Entry, str]]:
                     raise ArchiveError(path, number, "this comes after the line that is marked as the last")
                 continue
             document = _parse(path, number, text)
+            require_replayable(document.get("rules", "Prague"), str(path))
             entry = Entry(**{name: document[name] for name in _TYPES})
             if entry.line != number:
                 problem = (

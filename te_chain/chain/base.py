@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 from te_chain.chain.archive import ArchiveWriter
 from te_chain.chain.keys import Key
-from te_chain.chain.values import Block, Log, Receipt, Topics, Transaction, Tx
+from te_chain.chain.values import Block, Fate, Log, MissingHistory, Receipt, Rules, Topics, Transaction, Tx
 from te_chain.core.errors import ChainError
 
 LOCAL_CHAIN_ID = 1337
@@ -98,6 +98,17 @@ class Chain(ABC):
         """Returns the native balance, which pays for gas, in wei."""
 
     @abstractmethod
+    def gas_price_wei(self) -> int:
+        """Returns the most that a transaction would now offer for a unit of gas, or 0 if it is free."""
+
+    def rules(self, block: int | None = None) -> Rules:
+        """Returns the name of the rules under which a block ran, by default the newest."""
+        return "Prague"
+
+    def forget_logs(self) -> None:  # noqa: B027
+        """Drops any local copy of logs. Call it on finding that the node left some out."""
+
+    @abstractmethod
     def nonce(self, address: str) -> int:
         """Returns the nonce of the account's next transaction."""
 
@@ -128,16 +139,36 @@ class Chain(ABC):
         """Yields logs in chain order. Both ends of the range count, and the default end is `head()`."""
 
     @abstractmethod
-    def transactions(self, tx_hashes: Sequence[str]) -> list[Transaction]: ...
+    def transactions(
+        self, tx_hashes: Sequence[str], blocks: Sequence[int] | None = None
+    ) -> list[Transaction]:
+        """Returns mined transactions, or raises MissingHistory.
+
+        Nodes forget where old transactions are. Given the number of each one's block, they are still found.
+        """
 
     @abstractmethod
-    def receipts(self, tx_hashes: Sequence[str]) -> list[Receipt]: ...
+    def receipts(self, tx_hashes: Sequence[str], blocks: Sequence[int] | None = None) -> list[Receipt]:
+        """Returns the receipts of mined transactions, found as `transactions` finds them."""
 
-    def transaction(self, tx_hash: str) -> Transaction:
-        return self.transactions([tx_hash])[0]
+    @abstractmethod
+    def block_transactions(self, number: int) -> list[Transaction]:
+        """Returns all transactions of a block, in order."""
 
-    def receipt(self, tx_hash: str) -> Receipt:
-        return self.receipts([tx_hash])[0]
+    def transaction(self, tx_hash: str, block: int | None = None) -> Transaction:
+        """Returns one of `transactions`."""
+        return self.transactions([tx_hash], None if block is None else [block])[0]
+
+    def receipt(self, tx_hash: str, block: int | None = None) -> Receipt:
+        """Returns one of `receipts`."""
+        return self.receipts([tx_hash], None if block is None else [block])[0]
+
+    def fate(self, tx_hash: str) -> Fate:
+        """Returns what became of a transaction. One with too few confirmations is still pending."""
+        try:
+            return "succeeded" if self.receipt(tx_hash).succeeded else "reverted"
+        except MissingHistory:
+            return "unknown"
 
     def snapshot(self) -> object:
         """Returns a point that `revert` can return to, any number of times. For tests."""
@@ -157,7 +188,7 @@ class Chain(ABC):
 
     def record(self, path: Path | str, *, overwrite: bool = False) -> None:
         """From now on, adds each transaction that this object sends to a new archive, as it is mined."""
-        self._archive = ArchiveWriter(Path(path), self.chain_id, overwrite=overwrite)
+        self._archive = ArchiveWriter(Path(path), self.chain_id, self.rules(), overwrite=overwrite)
 
     def _record(self, mined: Iterable[tuple[bytes, Receipt]]) -> None:
         if self._archive:

@@ -11,13 +11,14 @@ from eth_tester.exceptions import SnapshotNotFound, TransactionFailed
 from te_chain.chain.base import Chain
 from te_chain.chain.keys import Key
 from te_chain.chain.machine import FAUCET, FEES, NOBODY, Machine, Rejected, receipt_of
-from te_chain.chain.signing import json_from_raw, sign
+from te_chain.chain.signing import json_from_raw, least_gas, sign
 from te_chain.chain.store import Store, TxRow
 from te_chain.chain.tester import Backend
 from te_chain.chain.values import (
-    MAX_TX_GAS,
+    TX_GAS_CAP,
     Block,
     Log,
+    MissingHistory,
     Receipt,
     Reverted,
     Topics,
@@ -34,23 +35,24 @@ from te_chain.core.errors import ChainError
 
 
 def _plain(address: str) -> str:
-    """Checks an address in our words. eth-tester then has no checksum to work out again."""
+    """Validates an address, and returns it in lower case so that eth-tester skips its slow checksum."""
     return to_hex(address_bytes(address))
 
 
 @contextmanager
-def _refusals(index: int = 0) -> Iterator[None]:
+def _reverts(index: int = 0) -> Iterator[None]:
     try:
         yield
     except TransactionFailed as error:
-        refusal = cast(Reverted, error.__cause__)  # Our backend always gives one.
-        raise Reverted(refusal.data, refusal.reason, index=index) from None
+        revert = cast(Reverted, error.__cause__)  # Our backend always gives one.
+        raise Reverted(revert.data, revert.reason, index=index) from None
 
 
 class EmbeddedChain(Chain):
-    """`tester` sends, calls and keeps the clock, and web3's `EthereumTesterProvider` can share it.
+    """An EVM in this process.
 
-    History is read from the store's indexes, since eth-tester would walk through every block.
+    `tester` sends, calls and keeps the clock, and web3's `EthereumTesterProvider` can share it. History is
+    read from the store's indexes, since eth-tester would walk through every block.
     """
 
     can_jump = can_fund = True
@@ -69,7 +71,7 @@ class EmbeddedChain(Chain):
 
     def block(self, number: int) -> Block:
         if not 0 <= number <= self.head().number:
-            raise ChainError(f"The chain has no block {number}.")
+            raise MissingHistory(f"The chain has no block {number}.")
         row = self._store.block(number)
         return Block(number, to_hex(row.hash), row.time)
 
@@ -83,7 +85,7 @@ class EmbeddedChain(Chain):
 
     def call(self, to: str, data: bytes, sender: str | None = None, block: int | None = None) -> bytes:
         call = {"from": _plain(sender or to_hex(NOBODY)), "to": _plain(to), "data": to_hex(data)}
-        with _refusals():
+        with _reverts():
             return from_hex(self.tester.call(call, "pending" if block is None else self.block(block).number))
 
     def code(self, address: str) -> bytes:
@@ -94,6 +96,9 @@ class EmbeddedChain(Chain):
 
     def nonce(self, address: str) -> int:
         return self.machine.accounts().get_nonce(address_bytes(address))
+
+    def gas_price_wei(self) -> int:
+        return FEES.most
 
     def fund(self, addresses: Iterable[str]) -> None:
         with self._mining:
@@ -108,10 +113,11 @@ class EmbeddedChain(Chain):
 
     def _send(self, key: Key, tx: Tx, index: int) -> Receipt:
         # Unused gas is free, so there is no estimate, which would run the transaction twice.
-        gas = MAX_TX_GAS if tx.gas is None else tx.gas
+        affordable = (self.balance(key.address) - tx.value) // FEES.most
+        gas = max(least_gas(tx), min(TX_GAS_CAP, affordable))
         raw = sign(key, tx, chain_id=self.chain_id, nonce=self.nonce(key.address), gas=gas, fees=FEES)
         try:
-            with _refusals(index):
+            with _reverts(index):
                 return self.receipt(self.tester.send_raw_transaction(to_hex(raw)))
         except Rejected as error:
             raise ChainError(f"The chain rejected a transaction from {key.address}: {error}.") from None
@@ -130,10 +136,12 @@ class EmbeddedChain(Chain):
     def _row(self, tx_hash: str) -> TxRow:
         row = self._store.transaction(hash_bytes(tx_hash))
         if row is None:
-            raise ChainError(f"The chain has no transaction {tx_hash}.")
+            raise MissingHistory(f"The chain has no transaction {tx_hash}.")
         return row
 
-    def transactions(self, tx_hashes: Sequence[str]) -> list[Transaction]:
+    def transactions(
+        self, tx_hashes: Sequence[str], blocks: Sequence[int] | None = None
+    ) -> list[Transaction]:
         found = []
         for row in map(self._row, tx_hashes):
             fields = json_from_raw(row.raw)
@@ -142,7 +150,11 @@ class EmbeddedChain(Chain):
             found.append(Transaction(to_hex(row.hash), checksummed(row.sender), *content, row.block, row.raw))
         return found
 
-    def receipts(self, tx_hashes: Sequence[str]) -> list[Receipt]:
+    def block_transactions(self, number: int) -> list[Transaction]:
+        rows = self._store.transactions_in(self.block(number).number)
+        return self.transactions([to_hex(row.hash) for row in rows])
+
+    def receipts(self, tx_hashes: Sequence[str], blocks: Sequence[int] | None = None) -> list[Receipt]:
         rows = map(self._row, tx_hashes)
         return [receipt_of(row, self._store.block(row.block).time, self._store.logs_of(row)) for row in rows]
 

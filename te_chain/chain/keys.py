@@ -4,6 +4,8 @@ import getpass
 import json
 import os
 import sys
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -113,20 +115,30 @@ def load_key(path: Path | str, password_file: Path | None = None) -> Key:
     The password is the first line of `password_file`, else TE_CHAIN_PASSWORD, else asked for at a prompt.
     Raises InputError if the file is missing or damaged, or the password is wrong.
     """
-    from eth_keyfile.keyfile import decode_keyfile_json
-
-    restore_recursion_limit()
     path = Path(path)
     document = _read_keystore(path)
     password = read_password(path, password_file, is_new=False)
     try:
-        key = Key(decode_keyfile_json(document, password))
+        # Early versions of geth dropped a key's leading zeros.
+        key = Key(_decrypt(document, password).rjust(32, b"\0"))
     except (ValueError, KeyError, TypeError, AttributeError, MemoryError, OverflowError) as error:
         cause = "the password is wrong" if "MAC mismatch" in str(error) else "the keystore is damaged"
         raise InputError(f"{path}: {cause}.") from None
     if _stated_address(path, document) not in (None, key.address):
         raise InputError(f"{path}: the address written in the keystore is not that of its key.")
     return key
+
+
+def _decrypt(document: Any, password: bytes) -> bytes:
+    """Tries the password as it was typed, as geth does, and then in the NFKC form that ethers uses."""
+    from eth_keyfile.keyfile import decode_keyfile_json
+
+    restore_recursion_limit()
+    text = unicodedata.normalize("NFKC", password.decode(errors="surrogateescape"))
+    if (normalised := text.encode(errors="surrogateescape")) != password:
+        with suppress(ValueError):
+            return bytes(decode_keyfile_json(document, password))
+    return bytes(decode_keyfile_json(document, normalised))
 
 
 def keystore_address(path: Path | str, password_file: Path | None = None) -> str:

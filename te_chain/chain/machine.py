@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
+import rlp
 from eth.exceptions import OutOfGas, Revert, UnrecognizedTransactionType
 from eth.vm.execution_context import ExecutionContext
 from eth.vm.forks.prague.state import PragueState
@@ -105,15 +106,26 @@ def decode(raw: bytes, chain_id: int) -> Request:
     )
 
 
+def decode_deposit(raw: bytes) -> Request:
+    """Reads an OP-stack deposit transaction. Nothing signs it, so its sender is only a claim."""
+    try:
+        _, sender, to, _, value, gas, _, data = fields = rlp.decode(raw[1:])
+        if all(isinstance(f, bytes) for f in fields) and len(sender) == 20 and len(to) in (0, 20):
+            return Request(sender, to, data, int.from_bytes(gas), int.from_bytes(value), raw=raw)
+    except (RLPException, ValueError, RecursionError):
+        pass
+    raise Rejected("invalid transaction: it is not a well encoded deposit")
+
+
 class _State(PragueState):
     account_db_class = Accounts  # type: ignore[assignment]
 
     def set_system_contracts(self) -> None:
-        """There is no beacon chain to feed them."""
+        """Installs no system contracts, as there is no beacon chain to feed them."""
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class Execution:
     output: bytes
     gas_used: int
     gas_before_refund: int
@@ -121,7 +133,7 @@ class Outcome:
     created: bytes | None
     logs: Any
 
-    def refusal(self) -> Reverted:
+    def revert(self) -> Reverted:
         return Reverted(self.output, self.failure)
 
 
@@ -135,13 +147,13 @@ class Draft:
         read: Any = lambda key: machine.store.read(key, parent.number)  # noqa: E731
         self._state: Any = _State(read, ExecutionContext(*context, base_fee, 0), parent.hash)  # type: ignore[call-arg,arg-type]
         self.accounts = cast(Accounts, self._state._account_db)
-        self._kept: list[tuple[Request, Outcome]] = []
+        self._kept: list[tuple[Request, Execution]] = []
 
     def _ancestors(self) -> Iterator[bytes]:
         for number in range(self.number - 1, -1, -1):
             yield self._store.block(number).hash
 
-    def run(self, request: Request) -> Outcome:
+    def run(self, request: Request) -> Execution:
         """Executes a transaction. Follow it with `keep`, or with `accounts.drop_changes`."""
         nonce = self.accounts.get_nonce(request.sender)
         if request.nonce != nonce:
@@ -163,11 +175,11 @@ class Draft:
         if done.is_error:
             names = {Revert: "execution reverted", OutOfGas: "out of gas"}
             failure = names.get(type(done.error), type(done.error).__name__)
-            return Outcome(bytes(done.output), gas_used, spent, failure, None, ())
+            return Execution(bytes(done.output), gas_used, spent, failure, None, ())
         created = None if request.to else done.msg.storage_address
-        return Outcome(bytes(done.output), gas_used, spent, "", created, done.get_log_entries())
+        return Execution(bytes(done.output), gas_used, spent, "", created, done.get_log_entries())
 
-    def keep(self, request: Request, outcome: Outcome) -> None:
+    def keep(self, request: Request, outcome: Execution) -> None:
         self.accounts.lock_changes()
         self._kept.append((request, outcome))
 
@@ -189,12 +201,12 @@ class Draft:
             gas = (outcome.gas_used, total, hex(price))
             rows.append(TxRow(self.number, at, tx_hash, request.sender, *gas, *ending, request.raw))
             place = (self.number, to_hex(digest), to_hex(tx_hash))
-            own = tuple(
+            emitted = tuple(
                 Log(checksummed(address), tuple(t.to_bytes(32) for t in topics), bytes(data), *place, index)
                 for index, (address, topics, data) in enumerate(outcome.logs, start=len(logs))
             )
-            logs += ((at, log) for log in own)
-            mined.append((request.raw, receipt_of(rows[-1], self.time, own)))
+            logs += ((at, log) for log in emitted)
+            mined.append((request.raw, receipt_of(rows[-1], self.time, emitted)))
         block = BlockRow(self.number, digest, self._parent.hash, self.time, total)
         self._store.add_block(block, rows, logs, self.accounts.block_changes)
         return mined
@@ -227,7 +239,7 @@ class Machine:
         number = self.store.block().number if block is None else block
         return Accounts(lambda key: self.store.read(key, number))
 
-    def simulate(self, request: Request, time: int, block: int | None = None) -> Outcome:
+    def simulate(self, request: Request, time: int, block: int | None = None) -> Execution:
         """Runs a call for free, in `block` once it is complete, or else in a next block at `time`."""
         if block is None:
             draft = self.draft(time, base_fee=0)
@@ -237,11 +249,11 @@ class Machine:
         request.nonce = draft.accounts.get_nonce(request.sender)
         outcome = draft.run(request)
         if outcome.failure:
-            raise outcome.refusal()
+            raise outcome.revert()
         return outcome
 
     def estimate(self, request: Request, time: int, block: int | None = None) -> int:
-        """Enough gas, and seldom much more. Calls hold back a 64th, so what is spent may not suffice."""
+        """Returns a gas limit that is enough. Calls hold back a 64th, so what is spent may not be."""
         most = request.gas
         spent = max(self.simulate(request, time, block).gas_before_refund, request.least_gas)
         margin = 0 if spent == 21_000 else spent // 32 + 2300

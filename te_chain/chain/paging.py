@@ -8,6 +8,7 @@ from te_chain.core.errors import ChainError
 
 _MAX_SPAN = 2000
 _PAGE_LOGS = 5000
+_STEADY_PAGES = 50  # how many pages keep to a range that worked, after a larger one was refused
 
 
 class LogReader:
@@ -24,7 +25,7 @@ class LogReader:
             "address": list(addresses),
             "topics": [[to_hex(t) for t in any_of] or None for any_of in topics],
         }
-        span = _MAX_SPAN
+        span, worked, steady = _MAX_SPAN, 0, 0
         while first <= last:
             end = min(last, first + span - 1)
             try:
@@ -32,24 +33,31 @@ class LogReader:
             except RpcError:
                 # Nodes word their caps in many ways, so any refusal is met with a smaller range.
                 if end > first:
-                    span = (end - first + 1) // 2
+                    if 0 < worked <= end - first:
+                        span, worked, steady = worked, 0, _STEADY_PAGES
+                    else:
+                        span, worked, steady = (end - first + 1) // 2, 0, 0
                     continue
                 page = self._from_receipts(first, addresses, topics)
             else:
-                page = self._checked(found, first, end)
+                page, worked = self._checked(found, first, end), span
                 if page:
                     # A page may have been cut short in silence, so its final block is read from the
                     # receipts and the next page starts right after it.
                     end = page[-1].block_number
                     whole = self._from_receipts(end, addresses, topics)
                     page = [log for log in page if log.block_number < end] + whole
-            current = self._rpc("eth_getBlockByNumber", hex(last), False)
-            if not current or current["hash"] != anchor:
-                raise Reorganised
+            if page or end == last:
+                current = self._rpc("eth_getBlockByNumber", hex(last), False)
+                if not current or current["hash"] != anchor:
+                    raise Reorganised
             yield from page
             first = end + 1
             # Growing slowly means that few queries are wasted on a node with a cap.
-            span = max(1, span // 2) if len(page) > _PAGE_LOGS else min(_MAX_SPAN, span + span // 8 + 1)
+            if len(page) > _PAGE_LOGS:
+                span = max(1, span // 2)
+            elif (steady := steady - 1) < 0:
+                span = min(_MAX_SPAN, span + span // 8 + 1)
 
     def _checked(self, found: object, first: int, end: int) -> list[Log]:
         if not isinstance(found, list):
@@ -64,12 +72,7 @@ class LogReader:
     def _from_receipts(
         self, block: int, addresses: Sequence[str], topics: Sequence[Sequence[bytes]]
     ) -> list[Log]:
-        (receipts,) = self._rpc.attempt([("eth_getBlockReceipts", [hex(block)])])
-        if not isinstance(receipts, list):
-            hashes = self._rpc.block(block)["transactions"]
-            receipts = self._rpc.attempt([("eth_getTransactionReceipt", [tx_hash]) for tx_hash in hashes])
-        if not all(isinstance(receipt, dict) for receipt in receipts):
-            raise ChainError(f"The node at {self._rpc.name} lacks the receipts of block {block}.")
+        receipts = self._rpc.block_receipts(block)
         logs = (log_from_json(fields) for receipt in receipts for fields in receipt["logs"])
         return [
             log for log in logs if (not addresses or log.address in addresses) and matches(log.topics, topics)

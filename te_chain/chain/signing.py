@@ -6,7 +6,7 @@ from typing import Any
 import rlp
 
 from te_chain.chain.keys import Key
-from te_chain.chain.values import MAX_TX_GAS, Tx, address_bytes, from_hex, keccak, to_hex
+from te_chain.chain.values import Tx, address_bytes, from_hex, keccak, to_hex
 from te_chain.core.errors import ChainError
 
 
@@ -23,8 +23,13 @@ def intrinsic_gas(data: bytes, *, creates: bool) -> int:
 
 
 def floor_gas(data: bytes) -> int:
-    """The least that a transaction with this data pays, under EIP-7623."""
+    """Returns the least gas that a transaction with this data pays, under EIP-7623."""
     return 21_000 + 10 * _tokens(data)
+
+
+def least_gas(tx: Tx) -> int:
+    """Returns the lowest limit that is valid under Prague. anvil accepts a lower one, and then drops it."""
+    return max(floor_gas(tx.data), intrinsic_gas(tx.data, creates=tx.to is None))
 
 
 def _tokens(data: bytes) -> int:
@@ -32,11 +37,7 @@ def _tokens(data: bytes) -> int:
 
 
 def sign(key: Key, tx: Tx, *, chain_id: int, nonce: int, gas: int, fees: Fees) -> bytes:
-    if gas > MAX_TX_GAS:
-        raise ChainError(f"A transaction may use at most {MAX_TX_GAS:,} gas, and this one asks for {gas:,}.")
-    # anvil would accept such a transaction, and then drop it without a word.
-    if gas < (least := max(floor_gas(tx.data), intrinsic_gas(tx.data, creates=tx.to is None))):
-        raise ChainError(f"A transaction with this data needs at least {least:,} gas, and has {gas:,}.")
+    """Returns the signed bytes of a transaction."""
     fields: dict[str, Any] = {"chainId": chain_id, "nonce": nonce, "gas": gas}
     fields |= {"value": tx.value, "data": tx.data}
     if tx.to is not None:
@@ -46,6 +47,7 @@ def sign(key: Key, tx: Tx, *, chain_id: int, nonce: int, gas: int, fees: Fees) -
     return key.sign_transaction(fields | {"maxFeePerGas": fees.most, "maxPriorityFeePerGas": fees.tip})
 
 
+DEPOSIT_TYPE = 0x7E  # a transaction that an OP-stack chain takes from its parent chain
 _CALL = ("gas", "to", "value", "input")
 _DYNAMIC = ("chainId", "nonce", "maxPriorityFeePerGas", "maxFeePerGas", *_CALL, "accessList")
 _SIGNATURE = ("yParity", "r", "s")
@@ -56,16 +58,20 @@ _FIELDS = {
     2: (*_DYNAMIC, *_SIGNATURE),
     3: (*_DYNAMIC, "maxFeePerBlobGas", "blobVersionedHashes", *_SIGNATURE),
     4: (*_DYNAMIC, "authorizationList", *_SIGNATURE),
+    DEPOSIT_TYPE: ("sourceHash", "from", "to", "mint", "value", "gas", "isSystemTx", "input"),
 }
 _AUTHORISATION = ("chainId", "address", "nonce", *_SIGNATURE)
-_BYTES = ("to", "input", "address")
+_BYTES = ("to", "input", "address", "sourceHash", "from")
 
 
 def raw_from_json(fields: dict[str, Any]) -> bytes:
-    """Rebuilds the signed bytes from a node's description, since not every node will hand them over."""
+    """Rebuilds the signed bytes from a node's description, since not every node will hand them over.
+
+    The result is empty for a type of transaction that te-chain does not know.
+    """
     kind = int(fields.get("type") or "0x0", 16)
     if kind not in _FIELDS:
-        raise ChainError(f"Transaction {fields['hash']} is of type {kind}, which te-chain cannot read.")
+        return b""
     raw: bytes = (bytes([kind]) if kind else b"") + rlp.encode(
         [_read(fields, name) for name in _FIELDS[kind]]
     )
@@ -84,15 +90,19 @@ def _read(fields: dict[str, Any], name: str) -> Any:
         return [[_read(entry, part) for part in _AUTHORISATION] for entry in value]
     if name in _BYTES:
         return from_hex(value or "0x")
-    return int(value, 16)
+    if name == "isSystemTx":
+        return int(value is True)
+    return int(value or "0x0", 16) if name == "mint" else int(value, 16)
 
 
 def json_from_raw(raw: bytes) -> dict[str, Any]:
-    """The signed fields of a valid transaction, as JSON-RPC spells them."""
+    """Returns the signed fields of a valid transaction, as JSON-RPC spells them."""
     kind = raw[0] if raw[0] in _FIELDS else 0
     values = rlp.decode(raw[1:] if kind else raw)
     fields = {name: _spell(name, value) for name, value in zip(_FIELDS[kind], values, strict=True)}
-    if kind:
+    if kind == DEPOSIT_TYPE:
+        fields |= dict.fromkeys(("nonce", "v", "r", "s"), "0x0")
+    elif kind:
         fields["v"] = fields["yParity"]
     elif (v := int(fields["v"], 16)) >= 35:
         fields["chainId"] = hex((v - 35) // 2)

@@ -52,7 +52,7 @@ class TxRow(NamedTuple):
     price: str  # in hex, as it may pass 64 bits
     succeeded: bool
     created: bytes | None
-    refusal: bytes
+    revert_data: bytes
     raw: bytes
 
 

@@ -28,7 +28,7 @@ from te_chain.chain.machine import (
 from te_chain.chain.signing import sign
 from te_chain.chain.store import BlockRow, TxRow
 from te_chain.chain.values import (
-    MAX_TX_GAS,
+    TX_GAS_CAP,
     Receipt,
     Reverted,
     Tx,
@@ -67,7 +67,7 @@ def _transaction(fields: Fields) -> Fields:
 
 
 @contextmanager
-def _refusals() -> Iterator[None]:
+def _reverts() -> Iterator[None]:
     try:
         yield
     except Reverted as error:
@@ -75,7 +75,7 @@ def _refusals() -> Iterator[None]:
 
 
 class Backend(BaseChainBackend):  # type: ignore[misc]
-    """Each transaction runs once and gets a block of its own. One that is refused is not mined."""
+    """Each transaction runs once and gets a block of its own. One that reverts is not mined."""
 
     def __init__(
         self,
@@ -182,7 +182,7 @@ class Backend(BaseChainBackend):  # type: ignore[misc]
         if call.sender not in self._keys:
             raise ValidationError(f"There is no key for {checksummed(call.sender)}.")
         tx = Tx(checksummed(call.to) if call.to else None, call.data, value=call.value)
-        nonce, gas = transaction.get("nonce", self.get_nonce(call.sender)), transaction.get("gas", MAX_TX_GAS)
+        nonce, gas = transaction.get("nonce", self.get_nonce(call.sender)), transaction.get("gas", TX_GAS_CAP)
         key, chain_id = self._keys[call.sender], self._machine.chain_id
         return self.send_raw_transaction(sign(key, tx, chain_id=chain_id, nonce=nonce, gas=gas, fees=FEES))
 
@@ -190,7 +190,7 @@ class Backend(BaseChainBackend):  # type: ignore[misc]
         draft, request = self._machine.draft(0), decode(raw_transaction, self._machine.chain_id)
         outcome = draft.run(request)
         if outcome.failure:
-            raise TransactionFailed(outcome.output) from outcome.refusal()
+            raise TransactionFailed(outcome.output) from outcome.revert()
         draft.keep(request, outcome)
         self._on_mined(draft.seal())
         self._is_pending = True
@@ -204,10 +204,10 @@ class Backend(BaseChainBackend):  # type: ignore[misc]
         return Request(call["from"], call.get("to", b""), call.get("data", b""), gas, value)
 
     def estimate_gas(self, transaction: Fields, block_number: int | str = "latest") -> int:
-        with _refusals():
+        with _reverts():
             return self._machine.estimate(self._request(transaction), 0, self._header(block_number).number)
 
     def call(self, transaction: Fields, block_number: int | str = "latest") -> bytes:
         block = None if block_number == "pending" else self._header(block_number).number
-        with _refusals():
+        with _reverts():
             return self._machine.simulate(self._request(transaction), 0, block).output

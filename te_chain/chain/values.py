@@ -4,12 +4,18 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 from eth_hash.auto import keccak as keccak
 
 from te_chain.core.errors import ChainError, InputError
 
-MAX_TX_GAS = 12_000_000
+MAX_TX_GAS = 12_000_000  # what work is split to fit. A transaction's limit comes from the chain
+TX_GAS_CAP = 2**24  # the most that a transaction may ask for under EIP-7825 (Osaka)
+
+# "Prague" stands for every fork that meters te-chain's contracts as Prague does, such as Osaka.
+Rules = Literal["Prague", "Amsterdam", "Arbitrum"]
+Fate = Literal["succeeded", "reverted", "pending", "unknown"]
 
 # For each position: the one topic wanted, any of several, or None for all.
 Topics = Sequence[bytes | Sequence[bytes] | None]
@@ -17,7 +23,10 @@ Topics = Sequence[bytes | Sequence[bytes] | None]
 
 @dataclass(frozen=True, slots=True)
 class Tx:
-    """A transaction to send. With no `to` it deploys `data`; with no `gas` the chain is asked."""
+    """A transaction to send. With no `to` it deploys `data`.
+
+    `gas` is only a rough hint, which lets the transaction travel in a batch. Its limit comes from the chain.
+    """
 
     to: str | None
     data: bytes = b""
@@ -62,7 +71,7 @@ class Receipt:
 
 @dataclass(frozen=True, slots=True)
 class Transaction:
-    """A mined transaction. `raw` is its signed bytes."""
+    """A mined transaction. `raw` is its signed bytes, or empty if its type is one chain's own."""
 
     hash: str
     sender: str
@@ -74,7 +83,7 @@ class Transaction:
 
 
 class Reverted(ChainError):
-    """A contract refused. `data` is its revert data, and `index` the place in `send_all`'s list."""
+    """A contract reverted. `data` is its revert data, and `index` the place in `send_all`'s list."""
 
     def __init__(self, data: bytes, reason: str = "", tx_hash: str | None = None, index: int = 0) -> None:
         super().__init__(data, reason, tx_hash, index)
@@ -93,6 +102,26 @@ class Reorganised(ChainError):
         return "The chain reorganised while it was being read. Try again, or use more confirmations."
 
 
+class Unreachable(ChainError):
+    """The node is down, or went on limiting the rate of requests. Asking later may work."""
+
+
+class MissingHistory(ChainError):
+    """The node does not have a block, transaction, receipt, log or past state. Another node may."""
+
+
+class Unconfirmed(ChainError):
+    """A transaction was broadcast, and its result could not be read. It must not be sent again blindly."""
+
+    def __init__(self, tx_hash: str, state: str) -> None:
+        super().__init__(tx_hash, state)
+        self.tx_hash, self.state = tx_hash, state
+
+    def __str__(self) -> str:
+        check = f"`te-chain transaction {self.tx_hash}`"
+        return f"Transaction {self.tx_hash} {self.state} Check it with {check} before you send it again."
+
+
 def to_hex(data: bytes) -> str:
     return "0x" + data.hex()
 
@@ -105,7 +134,7 @@ def from_hex(text: str) -> bytes:
 
 @lru_cache(maxsize=1 << 15)
 def checksummed(address: bytes) -> str:
-    """The EIP-55 spelling of 20 bytes."""
+    """Returns the EIP-55 spelling of 20 bytes."""
     text = address.hex()
     digest = keccak(text.encode()).hex()
     return "0x" + "".join(c.upper() if d >= "8" else c for c, d in zip(text, digest, strict=False))
@@ -128,7 +157,7 @@ def hash_bytes(tx_hash: str) -> bytes:
 
 
 def topic_choices(topics: Topics) -> list[list[bytes]]:
-    """The topics allowed at each position, with an empty list for any."""
+    """Returns the topics allowed at each position, with an empty list for any."""
     return [[wanted] if isinstance(wanted, bytes) else list(wanted or ()) for wanted in topics]
 
 

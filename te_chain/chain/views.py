@@ -75,7 +75,7 @@ def receipt_json(store: Store, row: TxRow) -> Json:
         "logs": [log_json(log, row.position) for log in logs],
         "logsBloom": _bloom(logs),
     }
-    return receipt if row.succeeded else receipt | {"revertReason": to_hex(row.refusal)}
+    return receipt if row.succeeded else receipt | {"revertReason": to_hex(row.revert_data)}
 
 
 def log_json(log: Log, position: int) -> Json:

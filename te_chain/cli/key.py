@@ -53,7 +53,7 @@ def address(keystore: Path, password_file: Path | None, as_json: bool) -> None:
 @click.option("--rpc", envvar="TE_CHAIN_RPC", show_envvar=True, required=True, help="The node's URL.")
 @json_option
 def fund(accounts: tuple[str, ...], rpc: str, as_json: bool) -> None:
-    """Give gas money to ACCOUNTS, each a keystore or an address, on a te-chain node or anvil."""
+    """Give ACCOUNTS, each a keystore or an address, coin for gas on a te-chain node, anvil or Hardhat."""
     addresses = [
         checksummed(address_bytes(a)) if a.startswith("0x") and not Path(a).exists() else keystore_address(a)
         for a in accounts

@@ -6,7 +6,19 @@ import socket
 import sys
 from typing import Any
 
+import click
+
+from te_chain.core.cors import parse_origin
 from te_chain.core.errors import InputError
+
+allow_origin_option = click.option(
+    "--allow-origin",
+    "origins",
+    multiple=True,
+    metavar="ORIGIN",
+    callback=lambda _context, _option, values: tuple(map(parse_origin, values)),
+    help="Let web pages from this origin, such as http://localhost:5173, call the server. Repeat for more.",
+)
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import click
 
-from te_chain.cli.listening import is_local, listen, server_on, url_of
+from te_chain.cli.listening import allow_origin_option, is_local, listen, server_on, url_of
 from te_chain.cli.output import warn
+from te_chain.core.cors import with_cors
 
 
 @click.command("node")
@@ -22,7 +23,10 @@ from te_chain.cli.output import warn
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--chain-id", type=click.IntRange(1, 2**53), help="For a new chain.  [default: 1337]")
 @click.option("--allow-jumps", is_flag=True, help="Let any client move the clock forward. For trials only.")
-def node_command(port: int, data: Path, host: str, chain_id: int | None, allow_jumps: bool) -> None:
+@allow_origin_option
+def node_command(
+    port: int, data: Path, host: str, chain_id: int | None, allow_jumps: bool, origins: tuple[str, ...]
+) -> None:
     """Serve a local chain over JSON-RPC. A transaction is on disk before its receipt is given."""
     from te_chain.chain.node.miner import Miner
     from te_chain.chain.node.server import MAX_BODY_BYTES, Application
@@ -33,8 +37,8 @@ def node_command(port: int, data: Path, host: str, chain_id: int | None, allow_j
     with listener, closing(miner.store):
         local_only = is_local(listener)
         if not local_only:
-            warn("The node has no TLS and no login, and gives gas money to anyone who can reach it.")
-        application = Application(miner, local_only=local_only)
+            warn("The node has no TLS and no login, and funds anyone who can reach it.")
+        application = with_cors(Application(miner, local_only=local_only), origins)
         server = server_on(
             listener, application, threads=1, connection_limit=500, max_request_body_size=MAX_BODY_BYTES
         )

@@ -1,8 +1,9 @@
-"""One behaviour on all three kinds of chain."""
+"""One behaviour on every kind of chain."""
 
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from eth_account import Account
@@ -10,16 +11,16 @@ from eth_account import Account
 from te_chain.chain import Chain, Key, Reverted, Tx, export, keccak, replay
 from te_chain.core.errors import ChainError, InputError
 from tests.chain.probe import NOTED, PROBE, deploy, encode, funded, note, read, refused, word
-from tests.chain.processes import run_anvil, run_node
+from tests.chain.processes import run_anvil, run_hardhat, run_node
 
 
-@pytest.fixture(scope="module", params=["embedded", "anvil", "node"])
+@pytest.fixture(scope="module", params=["embedded", "anvil", "node", "hardhat"])
 def connect(request, tmp_path_factory):
     if request.param == "embedded":
         yield Chain.embedded
         return
-    is_anvil = request.param == "anvil"
-    with run_anvil() if is_anvil else run_node(tmp_path_factory.mktemp("node"), "--allow-jumps") as server:
+    node = partial(run_node, tmp_path_factory.mktemp("node"), "--allow-jumps")
+    with {"anvil": run_anvil, "hardhat": run_hardhat, "node": node}[request.param]() as server:
         yield lambda: Chain.connect(server.url)
 
 
@@ -62,7 +63,7 @@ def test_send_all_keeps_the_order_of_many_senders(world):
 
 
 @pytest.mark.parametrize("gas", [None, 200_000])
-def test_a_refusal_carries_its_data_and_place(world, gas):
+def test_a_revert_carries_its_data_and_place(world, gas):
     chain, keys, probe = world
     with pytest.raises(Reverted) as error:
         chain.send_all([(keys[0], note(probe, 1, gas)), (keys[1], note(probe, 13, gas))])
@@ -74,18 +75,16 @@ def test_a_refusal_carries_its_data_and_place(world, gas):
     assert error.value.data == refused(13)
 
 
-def test_gas_is_capped(world):
+def test_gas_limits_come_from_the_chain_whatever_the_hint(world):
     chain, keys, probe = world
-    with pytest.raises(ChainError, match="at most 12,000,000 gas"):
-        chain.send(keys[0], note(probe, 1, 12_000_001))
-    for tx in (Tx(probe, encode("fill(uint256)", 600)), note(probe, 1, 25_000)):
-        with pytest.raises(Reverted, match="out of gas"):
-            chain.send(keys[0], tx)
-    with pytest.raises(ChainError, match="needs at least 21,"):
-        chain.send(keys[0], note(probe, 1, 21_000))
+    sends = [(keys[i % 2], note(probe, 1, hint)) for i, hint in enumerate((1, 25_000, 10**9, 1))]
+    assert all(receipt.succeeded for receipt in chain.send_all(sends))
+    assert chain.send(keys[0], Tx(probe, encode("fill(uint256)", 600))).gas_used > 13_000_000
+    with pytest.raises(Reverted, match="out of gas"):
+        chain.send(keys[0], Tx(probe, encode("fill(uint256)", 3000)))
 
 
-def test_a_key_without_gas_money_is_named(world):
+def test_a_key_without_a_balance_is_named(world):
     chain, _, probe = world
     key = Key.generate()
     with pytest.raises(ChainError, match="insufficient funds") as error:

@@ -199,14 +199,16 @@ def test_proof_of_authority_with_old_fees_and_no_tracing(net):
     receipt = chain.send(net.key, note(net.probe, 1))
     assert net.node("eth_getTransactionByHash", receipt.tx_hash)["type"] == "0x0"
     assert chain.head() == net.direct.head()
+    net.rules["eth_estimateGas"] = lambda *_: hex(100_000)  # as if the state changed after the estimate
     with pytest.raises(Reverted) as error:
         chain.send(net.key, note(net.probe, 13, 100_000))
+    assert error.value.tx_hash
     assert error.value.data == refused(13)
 
 
-def test_a_real_network_gives_no_gas_money_and_its_clock_is_waited_for(net):
+def test_a_real_network_funds_nobody_and_its_clock_is_waited_for(net):
     chain = Chain.connect(net.url)
-    with pytest.raises(ChainError, match="gives no gas money"):
+    with pytest.raises(ChainError, match="cannot fund accounts"):
         chain.fund([net.key.address])
     net.node("evm_setIntervalMining", 1)
     target = chain.now() + 1

@@ -39,7 +39,7 @@ def test_every_receipt_survives_kill_9_and_a_torn_record(tmp_path):
     rng, receipts, key, probe = random.Random(5), [], None, None
     for life in range(4):
         with run_node(tmp_path) as server:
-            chain = Chain.connect(server.url)
+            chain = Chain.connect(server.url, timeout_s=1)
             if life == 0:
                 (key,) = funded(chain)
                 probe = deploy(chain, key)

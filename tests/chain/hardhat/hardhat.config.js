@@ -1,0 +1,2 @@
+// Hardhat Network with its defaults.
+module.exports = {};
