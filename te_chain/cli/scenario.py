@@ -51,6 +51,8 @@ def show(document: Mapping[str, Any], as_json: bool) -> None:
             print_table(title, list(islice(value, shown)))
             if shown < len(value):
                 click.echo(f"... and {len(value) - shown:,} more rows; see them all with --json or --out.")
+        elif name == "bills":
+            print_table("What each connection pays", [{"connection": k, "pays": v} for k, v in value.items()])
         elif isinstance(value, Mapping):
             flat = not any(isinstance(inner, list | dict) for inner in value.values())
             print_table(title, [value] if flat and value and name not in ("payouts", "audit") else [])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from te_chain.chain import Key, Receipt
 from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
-from te_chain.core.units import to_kwh
+from te_chain.core.units import MAX_OVER_CAPACITY, to_kwh
 from te_chain.inputs.messages import some, warn
 from te_chain.ledger import settling
 from te_chain.ledger.ledger import Ledger
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from te_chain.inputs.times import Clock
 
 Readings = Mapping[str, Sequence[int | None]]
-# A registered capacity limits only bids, so a true reading may well be some times as large.
-_MOST_OVER_CAPACITY = 100
 
 
 def clock_of(terms: Terms, timezone: str) -> "Clock":
@@ -118,10 +116,10 @@ def check_readings(ledger: Ledger, record: RoundRecord, readings_j: Readings) ->
         capacity_j = max(member.import_w, member.export_w) * terms.period_s
         pairs = zip(readings_j[member.name], scheduled_j[member.name], strict=True)
         for period, (read_j, due_j) in enumerate(pairs, start=1):
-            if read_j is not None and abs(read_j) > _MOST_OVER_CAPACITY * max(capacity_j, abs(due_j)):
+            if read_j is not None and abs(read_j) > MAX_OVER_CAPACITY * max(capacity_j, abs(due_j)):
                 raise InputError(
                     f"{member.name}'s net export of {to_kwh(read_j):,.10g} kWh in period {period} of round "
-                    f"{record.number} is over {_MOST_OVER_CAPACITY} times the {to_kwh(capacity_j):,.10g} kWh "
+                    f"{record.number} is over {MAX_OVER_CAPACITY} times the {to_kwh(capacity_j):,.10g} kWh "
                     "that its connection allows, so nothing was posted. Check the unit. If the reading is "
                     "right, ask the operator to register the true capacity"
                 )

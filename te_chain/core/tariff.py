@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
-from zoneinfo import ZoneInfo
 
 DAY_S = 86_400
 MAX_INTERVALS = 320  # five-minute intervals, on the longest day
@@ -88,12 +87,12 @@ class Tariff:
         return Prices.flat(self.import_price_nano, self.export_price_nano, day.intervals)
 
 
-def midnight_utc_s(day: date, zone: ZoneInfo) -> int:
+def midnight_utc_s(day: date, zone: tzinfo) -> int:
     """Returns the first moment of a local date."""
     return int(datetime.combine(day, time(), zone).timestamp())
 
 
-def odd_days(first: date, until: date, zone: ZoneInfo) -> tuple[tuple[int, int], ...]:
+def odd_days(first: date, until: date, zone: tzinfo) -> tuple[tuple[int, int], ...]:
     """Returns the start and end of each local day from `first` to before `until` that is not 24 hours."""
     midnights = [midnight_utc_s(first + timedelta(day), zone) for day in range((until - first).days + 1)]
     return tuple((start, end) for start, end in pairwise(midnights) if end - start != DAY_S)

@@ -13,6 +13,9 @@ VALUE_SCALE = J_PER_KWH * NANO
 MAX_ENERGY_J = 2**47 - 1
 MAX_PRICE_NANO = 2**47 - 1
 
+# A reading this many times its connection's capacity is taken to be in the wrong unit.
+MAX_OVER_CAPACITY = 100
+
 
 def to_j(energy_kwh: float | Decimal) -> int:
     """The nearest joule."""

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
 
 def load_simulation(scenario: "Scenario") -> "Simulation":
     """Reads and checks every file of the scenario. Nothing is cleared yet."""
-    simulation: Simulation = _module(scenario).simulation(scenario)
-    return simulation
+    from te_chain.scenarios.daily import settled_daily
+
+    return settled_daily(scenario, _module(scenario).simulation)
 
 
 def load_settings(scenario: "Scenario") -> "Settings":

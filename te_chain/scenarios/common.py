@@ -27,11 +27,13 @@ from te_chain.inputs.settings import Settings
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_bid
 from te_chain.scenarios.simulation import Plan, Simulation
+from te_chain.scenarios.tariffs import TariffPlan
 
 GRID, RETAILER = "grid", "retailer"
 
 # Behind a congested line or a voltage limit, a nodal price can be many times the highest bid.
 _CAP_OVER_BIDS = 100
+_CAP_OVER_TARIFF = 3
 # In tokens, for one bid. The retailer locks its load at the cap.
 _MOST_LOCKED = MAX_LOCKS // 10**LOCK_DECIMALS
 
@@ -46,6 +48,7 @@ def terms_for(
     periods: int | None = None,
     period_s: int | None = None,
     load_scale: Sequence[float] = (),
+    tariff: TariffPlan | None = None,
 ) -> Terms:
     """The first round's terms. What the settings leave open follows from the prices, and does not bind.
 
@@ -68,6 +71,8 @@ def terms_for(
     ample = min(max([ample, *map(abs, given)]), MAX_PRICE_NANO)
     floor, cap = _given(settings.price_floor, -ample), _given(settings.price_cap, ample)
     highest = max([0, *prices])
+    if settings.price_cap is None and (import_nano := _highest_import_nano(settings, tariff)) is not None:
+        cap = max(tariff_cap_nano(import_nano, highest), floor)
     surplus = _given(settings.surplus_price, max(min([0, *prices]), floor))
     shortfall = _given(settings.shortfall_price, max(min(2 * highest or scale, cap), surplus))
     max_loss_j = round(_network_kva(network, load_scale) / 2 * 1000 * period_s)
@@ -87,6 +92,11 @@ def terms_for(
         max_loss_bps=round(settings.max_loss_percent * 100) if rule.traits.losses else 0,
         earn=settings.earn(by_default=rule.traits.earn_split),
     )
+
+
+def tariff_cap_nano(highest_import_nano: int, highest_limit_nano: int) -> int:
+    """Returns the default price cap under a tariff, where anyone can buy at the import price instead."""
+    return min(max(_CAP_OVER_TARIFF * highest_import_nano, highest_limit_nano, 0), MAX_PRICE_NANO)
 
 
 def grid_capacity_j(settings: Settings, auction: Auction, orders: Iterable[Order | BidRow]) -> int:
@@ -186,6 +196,18 @@ _ONE_BUS = "an account is registered at one bus, so give each connection its own
 
 def _given(price: float | None, default_nano: int) -> int:
     return default_nano if price is None else to_nano(price)
+
+
+def _highest_import_nano(settings: Settings, tariff: TariffPlan | None) -> int | None:
+    """Returns None with no tariff, and while its file of prices has not been read."""
+    if tariff:
+        return tariff.import_bounds_nano[1]
+    if settings.tariffs is None:
+        return None
+    highest, prices = settings.tariffs.highest_price, settings.tariffs.import_price
+    if highest is None and isinstance(prices, tuple):
+        highest = max(prices)
+    return None if highest is None else to_nano(highest)
 
 
 def _network_kva(network: Network | None, load_scale: Sequence[float]) -> float:

@@ -7,6 +7,7 @@ from itertools import islice
 
 from te_chain.core.orders import Json, Member, Order
 from te_chain.core.results import Result
+from te_chain.inputs.readings import MeterData
 from te_chain.markets import market
 from te_chain.markets.auction import Auction
 from te_chain.scenarios.tariffs import TariffDay, TariffPlan
@@ -32,6 +33,8 @@ class Simulation(ABC):
     members: tuple[Member, ...]
     # With a tariff, every player among the members is settled by day, whether or not it bids.
     tariff: TariffPlan | None = None
+    # Under a tariff, each file is a settlement run that corrects the one before. They replace `readings_j`.
+    meter_files: Sequence[MeterData] = ()
 
     @abstractmethod
     def plans(self) -> Iterator[Plan]:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from math import gcd
 
+from te_chain.core.money import LOCK_DECIMALS
+from te_chain.core.tariff import DAY_S, Fees, Prices, Span, Tariff, midnight_utc_s, odd_days
 from te_chain.core.units import to_nano, to_price
 from te_chain.inputs.scenario import Scenario
 from te_chain.inputs.settings import PriceFile, Settings, Tariffs
-from te_chain.inputs.times import show_time
+from te_chain.inputs.times import show_time, zone_named
 
 _HOUR_S, _DAY_MINUTES = 3600, 1440
 
@@ -28,7 +30,15 @@ class TariffDay:
 
     @property
     def end_utc_s(self) -> int:
-        return self.start_utc_s + self.intervals * self.interval_s
+        return self.span.end_utc_s
+
+    @property
+    def span(self) -> Span:
+        return Span(self.start_utc_s, self.interval_s, self.intervals)
+
+    @property
+    def prices(self) -> Prices:
+        return Prices(self.import_nano, self.export_nano)
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,50 @@ class TariffPlan:
     def lowest_export_nano(self) -> int:
         return min(min(day.export_nano) for day in self.days)
 
+    @property
+    def fees(self) -> Fees:
+        settings = self.settings
+        return Fees(*map(to_nano, (settings.standing_charge, settings.network_fee, settings.tax)))
+
+    @property
+    def import_bounds_nano(self) -> tuple[int, int]:
+        return self._bounds_nano([price for day in self.days for price in day.import_nano])
+
+    @property
+    def export_bounds_nano(self) -> tuple[int, int]:
+        return self._bounds_nano([price for day in self.days for price in day.export_nano])
+
+    def tariff(self, until: date | None = None) -> Tariff:
+        """Returns the terms that members accept, from the first day until the last or else a given date.
+
+        A day whose prices are not published has the first day's mean prices.
+        """
+        zone, settings, first = zone_named(self.timezone), self.settings, self.days[0]
+        since = datetime.fromtimestamp(first.start_utc_s, zone).date()
+        until = until or datetime.fromtimestamp(self.days[-1].end_utc_s, zone).date()
+        import_nano, export_nano = self.prices_nano(first.start_utc_s, first.end_utc_s)
+        return Tariff(
+            start_utc_s=first.start_utc_s,
+            end_utc_s=midnight_utc_s(until, zone),
+            interval_s=self.interval_s,
+            import_price_nano=import_nano,
+            export_price_nano=export_nano,
+            import_bounds_nano=self.import_bounds_nano,
+            export_bounds_nano=self.export_bounds_nano,
+            odd_days=odd_days(since, until, zone),
+            fees=self.fees,
+            cover_micro=round(settings.cover * 10**LOCK_DECIMALS),
+            metering_s=min(settings.metering_days, settings.final_days) * DAY_S,
+            final_s=settings.final_days * DAY_S,
+        )
+
+    def _bounds_nano(self, prices_nano: Sequence[int]) -> tuple[int, int]:
+        lowest, highest = self.settings.lowest_price, self.settings.highest_price
+        return (
+            min(prices_nano) if lowest is None else to_nano(lowest),
+            max(prices_nano) if highest is None else to_nano(highest),
+        )
+
     def prices_nano(self, start_utc_s: int, end_utc_s: int) -> tuple[int, int]:
         """Returns the mean import and export price over the intervals that a span touches."""
         pairs = [
@@ -63,13 +117,9 @@ class TariffPlan:
 
 def local_days(zone: tzinfo, start_utc_s: int, end_utc_s: int) -> Iterator[tuple[int, int]]:
     """Yields the start and end of each local day that a span touches."""
-
-    def midnight(day: date) -> int:
-        return int(datetime.combine(day, time(), zone).timestamp())
-
     day = datetime.fromtimestamp(start_utc_s, zone).date()
-    while midnight(day) < end_utc_s:
-        yield midnight(day), midnight(day + timedelta(days=1))
+    while midnight_utc_s(day, zone) < end_utc_s:
+        yield midnight_utc_s(day, zone), midnight_utc_s(day + timedelta(days=1), zone)
         day += timedelta(days=1)
 
 

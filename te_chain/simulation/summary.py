@@ -52,6 +52,13 @@ class Summary:
         self._losses_j += sum(result.losses_j)
         self._periods += auction.terms.periods
 
+    def add_cancelled(self, auction: Auction) -> None:
+        """Counts a round that had no result."""
+        self._rounds += 1
+        self._periods += auction.terms.periods
+        row = {"round": self._rounds, "market": auction.market, "start": iso_time(auction.terms.start_utc_s)}
+        self.tables["cancelled_rounds"].extend([row])
+
     def add_tables(self, report: Json, number: int | None = None) -> dict[str, Any]:
         """Takes a round's tables, by default the last one's, from a report, and returns the rest."""
         mark = {"round": number or self._rounds} if self._several else {}

@@ -1,0 +1,113 @@
+"""Scenarios of bids under a tariff. Bills are worked out by hand, at 0.30 in and 0.08 out."""
+
+from pathlib import Path
+
+import pytest
+
+from te_chain import InputError, InputWarning, clear_scenario
+from te_chain.client.from_scenario import read_scenario_round
+from te_chain.core.units import to_nano
+from tests.client.cast import NETWORK
+
+SCENARIO = """market: double-auction
+network: street.m
+bids: bids.csv
+start: 2025-06-02 12:00
+timezone: Europe/Berlin
+members: members.csv
+meters: [first.csv, second.csv]
+tariffs: {import_price: 0.30, export_price: 0.08}
+"""
+BIDS = """participant,bus,side,quantity_kwh,price
+short,30,sell,10,0.20
+late,30,sell,10,0.20
+exact,20,buy,8,0.20
+over,20,buy,6,0.20
+under,20,buy,6,0.20
+"""
+MEMBERS = "participant,bus,import_kw,export_kw\nuser,20,10,0\nsolar,30,0,10\nfuse,20,2,0\n"
+FIRST = """participant,period,net_export_kwh,quality
+user,1,-4,actual
+solar,1,5,actual
+fuse,1,-3,actual
+short,1,7,actual
+late,1,5,estimated
+exact,1,-8,actual
+over,1,-6.001,actual
+under,1,-4,actual
+"""
+SECOND = "participant,period,net_export_kwh,quality\nlate,1,10,actual\nshort,1,10,estimated\n"
+BILLS = {
+    "user": 1.20,
+    "solar": -0.40,
+    "fuse": 0.60,  # It accepted the tariff for 2 kW.
+    "short": -1.10,  # The second file's estimate does not replace its actual reading.
+    "late": -2.00,
+    "exact": 1.60,
+    "over": 1.2003,
+    "under": 1.04,
+}
+
+
+@pytest.fixture
+def scenario(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {"street.m": NETWORK, "bids.csv": BIDS, "members.csv": MEMBERS, "scenario.yaml": SCENARIO}
+    for name, text in (files | {"first.csv": FIRST, "second.csv": SECOND}).items():
+        Path(name).write_text(text)
+    return Path("scenario.yaml")
+
+
+def edit(path, old, new):
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+def test_bills_with_no_chain(scenario):
+    assert clear_scenario(scenario)["bills"] == BILLS
+
+
+def test_a_round_with_no_result_leaves_its_energy_to_the_tariff(scenario):
+    edit(scenario, "double-auction", "dlmp")  # Nobody sells enough for the network's own load.
+    with pytest.warns(InputWarning, match="is cancelled, and billed at the tariff"):
+        document = clear_scenario(scenario)
+    assert (document["bills"]["exact"], document["bills"]["late"]) == (2.40, -0.80)
+    assert [row["round"] for row in document["cancelled_rounds"]] == [1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cap"),
+    [
+        ("", "", 0.9),
+        ("import_price: 0.30", "import_price: [0.1, 0.5]", 1.5),
+        ("import_price: 0.30", "import_price: {file: spot.csv, unit: EUR/MWh, add: 0.2}", 3 * 0.323),
+        ("import_price: 0.30, export_price: 0.08", "import_price: 0.05, export_price: 0", 0.2),
+        ("tariffs:", "price_cap: 7\ntariffs:", 7),
+    ],
+)
+def test_the_default_cap_is_three_times_the_highest_import_price_or_the_highest_limit(
+    scenario, old, new, cap
+):
+    Path("spot.csv").write_text(
+        "time,price\n" + "".join(f"2025-06-02 {h:02}:00,{100 + h}\n" for h in range(24))
+    )
+    edit(scenario, old, new)
+    assert read_scenario_round(scenario).auction.terms.price_cap_nano == to_nano(cap)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("scenario.yaml", "tariffs:", "#", "members needs `tariffs`"),
+        ("scenario.yaml", "export_price: 0.08", "export_price: 0.4", "pay more than they ask"),
+        ("scenario.yaml", "12:00", "23:30", "runs past midnight"),
+        ("members.csv", "solar,30", "solar,31", "row 3: the network has no bus '31'"),
+        ("members.csv", "solar,30", "User,30", "row 3: 'User' is listed twice"),
+        ("members.csv", "solar,30,0,10", "short,20,0,10", "'short' bids at another bus"),
+        ("members.csv", "solar,30,0,10", "short,30,0,9", "need 0 kW of import and 10 kW of export"),
+        ("first.csv", "-6.001", "-6001", "over 100 times its connection of 6 kW"),
+    ],
+)
+def test_mistakes_are_named(scenario, file, old, new, message):
+    edit(file, old, new)
+    with pytest.raises(InputError, match=message):
+        clear_scenario(scenario)
