@@ -21,6 +21,8 @@ from te_chain.inputs.time_columns import TimeContext, read_times
 from te_chain.inputs.times import Clock, parse_time, show_time
 
 _COLUMNS = ("participant", "bus", "side", "quantity_kwh", "price")
+_SIDES = {side.value: side for side in Side}
+_SIDE_NAMES = tuple(_SIDES)
 _ALIASES = {
     "participant": ("participant name", "participant id", "bidder"),
     "bus": ("bus id", "bus name", "bus number", "node"),
@@ -72,7 +74,7 @@ def read_bids(
 
 def _bid(row: Row, network: Network | None, period: int) -> BidRow:
     name, bus = row.participant(), row.bus(network) if network else 0
-    side = Side(row.choice("side", tuple(Side)))
+    side = _SIDES[row.choice("side", _SIDE_NAMES)]
     unlimited = row.decimal("quantity_kwh", allow_inf=True).is_infinite()
     if unlimited and network and bus != network.root:
         raise row.error(

@@ -24,6 +24,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
 
 
+_PLAIN = re.compile(r"-?([0-9]{1,30})\.([0-9]{1,30})")  # the commonest form, which has a shorter way
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -31,6 +32,10 @@ def readings(text: str) -> dict[str, Decimal]:
     """Returns the value of the text under each decimal mark that makes it a number. `1,250` has two."""
     if text.isascii() and text.isdigit() and len(text) <= 64:
         return dict.fromkeys(_PATTERNS, Decimal(text))
+    if plain := _PLAIN.fullmatch(text):
+        if len(plain[2]) != 3 or len(plain[1]) > 3 or plain[1][0] == "0":
+            return {".": Decimal(text)}
+        return {".": Decimal(text), ",": Decimal(text.replace(".", ""))}
     if text.casefold() in _INFINITE:
         return dict.fromkeys(_PATTERNS, Decimal("inf"))
     if len(text) > 64:
@@ -49,8 +54,13 @@ def readings(text: str) -> dict[str, Decimal]:
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
     """Returns the decimal marks that some of these numbers can only be read with."""
-    found = (readings(without_symbol(text)[0]) for text in texts if "." in text or "," in text)
-    return {mark for values in found if len(values) == 1 for mark in values}
+    marks: set[str] = set()
+    for text in texts:
+        # A plain number can only show the point, so once that is known it has no more to tell.
+        if "," in text or ("." in text and ("." not in marks or not _PLAIN.fullmatch(text))):
+            values = readings(without_symbol(text)[0])
+            marks.update(values if len(values) == 1 else ())
+    return marks
 
 
 def is_blank(cell: object) -> bool:

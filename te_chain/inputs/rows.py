@@ -32,6 +32,7 @@ LABELS = (
     "area",
 )
 
+_MOST_KWH, _MOST_PRICE = to_kwh(MAX_ENERGY_J), to_price(MAX_PRICE_NANO)
 _JOINERS = dict.fromkeys((0x200C, 0x200D))  # part of Persian and Indic spelling
 _FLAGS = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
 
@@ -157,12 +158,7 @@ class Row:
     ) -> float:
         if default is not None and not self.has(column):
             return default
-        value = float(self.decimal(column))
-        if minimum is not None and value < minimum:
-            raise self.error(f"{column} is {value:g}, and must be at least {minimum:g}")
-        if maximum is not None and value > maximum:
-            raise self.error(f"{column} is {value:g}, and must be at most {maximum:g}")
-        return value
+        return float(self._bounded(column, minimum, maximum))
 
     def integer(
         self,
@@ -179,12 +175,10 @@ class Row:
 
     def energy_j(self, column: str) -> int:
         """Returns the joules in a column of kWh, which cannot be negative."""
-        self.number(column, minimum=0, maximum=to_kwh(MAX_ENERGY_J))
-        return to_j(self.decimal(column))
+        return to_j(self._bounded(column, 0, _MOST_KWH))
 
     def price_nano(self, column: str = "price") -> int:
-        self.number(column, minimum=-to_price(MAX_PRICE_NANO), maximum=to_price(MAX_PRICE_NANO))
-        return to_nano(self.decimal(column))
+        return to_nano(self._bounded(column, -_MOST_PRICE, _MOST_PRICE))
 
     def choice(self, column: str, choices: Sequence[str], default: str | None = None) -> str:
         """Returns one of the choices, whatever its letter case, spaces or hyphens."""
@@ -225,6 +219,15 @@ class Row:
             hint = "" if text.isdigit() else suggestion(text, index)
             raise self.error(f"the network has no bus {quoted(text)} in service{hint}")
         return self.table._buses.setdefault(text, found.pop())
+
+    def _bounded(self, column: str, minimum: float | None, maximum: float | None) -> Decimal:
+        exact = self.decimal(column)
+        value = float(exact)
+        if minimum is not None and value < minimum:
+            raise self.error(f"{column} is {value:g}, and must be at least {minimum:g}")
+        if maximum is not None and value > maximum:
+            raise self.error(f"{column} is {value:g}, and must be at most {maximum:g}")
+        return exact
 
     def _without_symbol(self, column: str) -> str:
         text, symbol = numbers.without_symbol(self.text(column))

@@ -1,6 +1,7 @@
 """What a market works from."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import isfinite
 
 from te_chain.core.errors import MarketError
@@ -19,7 +20,7 @@ class Auction:
     parameters: Json = field(default_factory=dict)
     book: Book = field(default_factory=lambda: Book(()))
 
-    @property
+    @cached_property
     def bus_names(self) -> tuple[str, ...]:
         """A market with no network has one bus."""
         return tuple(bus.name for bus in self.network.buses) if self.network else ("1",)

@@ -1,7 +1,9 @@
 """Rows that spill to disk, so that a year of rounds needs no more memory than a day."""
 
 import json
+import marshal
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import Any, TextIO
@@ -11,29 +13,40 @@ from te_chain.core.errors import InputError
 from te_chain.core.spreadsheet import write_csv
 
 _MEMORY_BYTES = 2**20
+_BATCH_ROWS = 2000
+_SCALARS = {str, int, float, bool, type(None)}
 
 
 class Table:
+    """Rows read back as they would from JSON. They are kept in batches in Python's own, faster, format."""
+
     def __init__(self, rows: Iterable[Mapping[str, Any]] = ()) -> None:
         self.columns: dict[str, None] = {}
         self._count = 0
-        self._file = SpooledTemporaryFile(_MEMORY_BYTES, "w+", encoding="utf-8")  # noqa: SIM115 - closed below
+        self._file = SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115 - closed below
         finalize(self, self._file.close)
         self.extend(rows)
 
     def extend(self, rows: Iterable[Mapping[str, Any]]) -> None:
-        self._file.seek(0, 2)
-        for row in rows:
-            self.columns |= dict.fromkeys(row)
-            self._file.write(json.dumps(row, allow_nan=False) + "\n")
-            self._count += 1
+        remaining = map(dict, rows)
+        while batch := list(islice(remaining, _BATCH_ROWS)):
+            if not _SCALARS.issuperset(map(type, chain.from_iterable(map(dict.values, batch)))):
+                batch = json.loads(json.dumps(batch, allow_nan=False))
+            self.columns |= dict.fromkeys(chain.from_iterable(batch))
+            stored = marshal.dumps(batch)
+            self._file.seek(0, 2)
+            self._file.write(len(stored).to_bytes(8) + stored)
+            self._count += len(batch)
 
     def lines(self) -> Iterator[str]:
-        self._file.seek(0)
-        return (line.rstrip("\n") for line in self._file)
+        """Yields each row as JSON."""
+        return map(json.JSONEncoder(allow_nan=False).encode, self)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        return map(json.loads, self.lines())
+        place = self._file.seek(0)
+        while size := int.from_bytes(self._file.read(8)):
+            yield from marshal.loads(self._file.read(size))
+            place = self._file.seek(place + 8 + size)
 
     def __len__(self) -> int:
         return self._count

@@ -238,7 +238,7 @@ class _Parser:
         row: list[Any] = []
         while True:
             if self.token.kind == "row":
-                yield self.token.line, [float(number) for number in self.take().text.split()]
+                yield self.token.line, list(map(float, self.take().text.split()))
             elif self.token.text in (";", "\n", closer):
                 token = self.take()
                 if row:

@@ -23,7 +23,7 @@ class Token(NamedTuple):
 
 def tokens(text: str) -> Iterator[Token]:
     lines, depth = text.split("\n"), 0
-    for index, content in enumerate(lines):
+    for index, content in enumerate(lines if "%{" in text else ()):
         depth += content.strip() == "%{"
         if depth:
             lines[index] = "%"
@@ -34,6 +34,10 @@ def tokens(text: str) -> Iterator[Token]:
         if fresh and (row := _PLAIN_ROW.match(text, at)):
             yield Token("row", row[1], line, True)
             at = row.end()
+            # The end of a line between two such rows says nothing that their semicolons have not.
+            while text[at] == "\n" and (row := _PLAIN_ROW.match(text, at + 1)):
+                at, line = row.end(), line + 1
+                yield Token("row", row[1], line, True)
         match = _TOKEN.match(text, at)
         assert match and match.lastgroup
         if match.lastgroup != "space":
