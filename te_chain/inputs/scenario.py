@@ -17,6 +17,7 @@ from te_chain.inputs.documents import Key, read_yaml
 from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.meters import MeterData, load_meters
 from te_chain.inputs.networks import locate_network, read_network
+from te_chain.inputs.networks.ratings import with_ratings
 from te_chain.inputs.prices import read_price_series
 from te_chain.inputs.profiles import read_profiles
 from te_chain.inputs.series import SeriesSummary
@@ -73,13 +74,22 @@ class Scenario:
     def network(self, settings: Settings) -> Network:
         if settings.network is None:
             raise self.error("network", "is missing; name a network file or a bundled model such as ieee33")
-        network = read_network(locate_network(settings.network, self.path))
+        network = read_network(locate_network(settings.network, self.path), settings.phases)
+        network = self._rerated(network, settings.ratings_kva)
         if not (limits := settings.model_dump(include={"vm_min_pu", "vm_max_pu"}, exclude_none=True)):
             return network
         buses = tuple(replace(bus, **limits) for bus in network.buses)
         for bus in (bus for bus in buses if bus.vm_min_pu > bus.vm_max_pu and bus.vm_set_pu is None):
             raise self.error(next(iter(limits)), f"is beyond the other voltage limit of bus {bus.name}")
         return replace(network, buses=buses)
+
+    def _rerated(self, network: Network, ratings_kva: Mapping[str, float | None]) -> Network:
+        if not ratings_kva:
+            return network
+        try:
+            return with_ratings(network, ratings_kva)
+        except ValueError as error:
+            raise self.error("ratings_kva", str(error)) from None
 
     def bids(
         self, settings: Settings, network: Network | None, extra: tuple[str, ...] = ()

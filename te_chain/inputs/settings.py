@@ -202,6 +202,12 @@ class Settings(Section):
     description: str = Field("", description="One line that says what the scenario is.")
     market: str = Field(description="The market to run.")
     network: str | None = Field(None, description="A network file, a bundled model's name, or simbench:CODE.")
+    phases: Literal[1, 3] = Field(
+        1, description="3 models each phase of the network. Then a bus is also written 675.1 or 675.1.2."
+    )
+    ratings_kva: dict[str, Annotated[float, Field(gt=0, le=1e9)] | None] = Field(
+        {}, description="Replaces the ratings of these lines or transformers. null lifts a rating."
+    )
     vm_min_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's lower voltage limit.")
     vm_max_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's upper voltage limit.")
     bids: str | None = Field(None, description="The file of bids.")

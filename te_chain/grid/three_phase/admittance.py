@@ -41,7 +41,7 @@ class NoLoad:
     def __init__(self, elements: Sequence[Element], sources: Sequence[Source], node_count: int) -> None:
         self.y = node_admittance(elements, node_count)
         self.y_source = node_admittance((elements[source.element] for source in sources), node_count)
-        driven_pu = np.zeros(node_count, complex)
+        driven_pu: Complexes = np.zeros(node_count, complex)
         for source in sources:
             element, behind_pu = elements[source.element], np.array(source.real_pu, complex)
             behind_pu.imag = source.imag_pu

@@ -20,12 +20,15 @@ _READERS = {
 }
 
 
-def read_network(path: Path | str) -> Network:
-    """A network file, or `simbench:CODE`."""
+def read_network(path: Path | str, phases: int = 1) -> Network:
+    """Reads a network file, or `simbench:CODE`: balanced, or with `phases=3` conductor by conductor.
+
+    Raises `InputError` if it cannot be read, and warns with `InputWarning` of what it assumes.
+    """
     if str(path).startswith(SIMBENCH):
         from te_chain.inputs.networks.pandapower_files import read_simbench
 
-        return read_simbench(str(path).removeprefix(SIMBENCH))
+        return read_simbench(str(path).removeprefix(SIMBENCH), phases)
     path = Path(path)
     suffix = path.suffix.lower()
     if suffix in (".p", ".pkl", ".pickle"):
@@ -36,8 +39,14 @@ def read_network(path: Path | str) -> Network:
             f"({', '.join(bundled.networks())}) or {SIMBENCH}CODE"
         )
     module, function = _READERS[suffix]
-    network: Network = getattr(import_module(f"{__name__}.{module}"), function)(path)
-    return network
+    reader: Callable[..., Network] = getattr(import_module(f"{__name__}.{module}"), function)
+    if module != "matpower":
+        return reader(path, phases)
+    if phases == 1:
+        return reader(path)
+    from te_chain.inputs.networks.from_sequences import Unbalance, from_sequences
+
+    return from_sequences(reader(path), path, Unbalance())
 
 
 def locate_network(name: str, resolve: Callable[[str], Path] = Path) -> Path | str:

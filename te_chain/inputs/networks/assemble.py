@@ -1,4 +1,4 @@
-"""The last step of every network reader: keeps what the root supplies, and checks that it makes sense."""
+"""The last step of every network reader: keeps what the slack bus supplies, and checks it."""
 
 import cmath
 import math
@@ -36,12 +36,12 @@ class Draft:
 
     def network(self) -> Network:
         check_size(self.place, len(self.buses), len(self.branches))
-        root = self._root()
+        slack = self._slack()
         self._check(branch for branch in self.branches if branch.r_pu == branch.x_pu == 0)
         ideal = [(each.from_bus, each.to_bus) for each in self.branches if each.r_pu == each.x_pu == 0]
-        joins = [*self.joins, *ideal, *((root, other) for other in self.sources)]
-        island = _groups(len(self.buses), [*joins, *((each.from_bus, each.to_bus) for each in self.branches)])
-        live = [island[index] == island[root] for index in range(len(self.buses))]
+        joins = [*self.joins, *ideal, *((slack, other) for other in self.sources)]
+        island = groups(len(self.buses), [*joins, *((each.from_bus, each.to_bus) for each in self.branches)])
+        live = [island[index] == island[slack] for index in range(len(self.buses))]
         if cut := [bus for bus, alive in zip(self.buses, live, strict=True) if not alive]:
             warn(
                 f"{self.place}: these buses are not connected to the grid, and are left out with their "
@@ -49,7 +49,7 @@ class Draft:
             )
         branches = [branch for branch in self.branches if live[branch.from_bus]]
         self._check([*(bus for bus, alive in zip(self.buses, live, strict=True) if alive), *branches])
-        leader = _groups(len(self.buses), joins)
+        leader = groups(len(self.buses), joins)
         kept = {old: None for old, first in enumerate(leader) if live[old] and old == first}
         places = {old: index for index, old in enumerate(kept)}
         new = {old: places[first] for old, first in enumerate(leader) if live[old]}
@@ -66,9 +66,9 @@ class Draft:
                 self.add(leader[branch.from_bus], shunt_pu=sum(admittances(branch)))
         buses = tuple(self.buses[old] for old in kept)
         joined = tuple(self.buses[old].name for old in sorted(new.keys() - kept.keys()))
-        return Network(buses, _named_apart(between), new[root], self.base_kva, aliases, joined)
+        return Network(buses, named_apart(between), new[slack], self.base_kva, aliases, joined)
 
-    def _root(self) -> int:
+    def _slack(self) -> int:
         """Sources at one voltage and angle act as one, so they make one point of connection."""
         if not 0 < self.base_kva < 1e15:
             raise InputError(f"{self.place}: the base power must be above zero")
@@ -122,7 +122,7 @@ def admittances(branch: Branch) -> tuple[complex, complex, complex, complex]:
     )
 
 
-def _groups(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
+def groups(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
     """For each of `count` nodes, the lowest node that the links join it to."""
     leader = list(range(count))
 
@@ -159,7 +159,7 @@ def _problem(part: Bus | Branch) -> str | None:
     return "has a rating that is not above zero" if min(limits, default=1) <= 0 else None
 
 
-def _named_apart(branches: Sequence[Branch]) -> tuple[Branch, ...]:
+def named_apart(branches: Sequence[Branch]) -> tuple[Branch, ...]:
     """Parallel branches get names of their own, so that a message can tell which is meant."""
     seen: Counter[str] = Counter()
     named = []

@@ -5,9 +5,11 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from te_chain.grid.limits import violations
+from te_chain.grid.models import power_flow
 from te_chain.grid.network import Network
-from te_chain.grid.powerflow import PowerFlow, PowerFlowError
+from te_chain.grid.powerflow import PowerFlowError
 from te_chain.inputs.messages import some, warn
+from te_chain.inputs.networks.ratings import scale_ratings
 
 VM_MIN_PU, VM_MAX_PU = 0.9, 1.1
 
@@ -15,26 +17,43 @@ VM_MIN_PU, VM_MAX_PU = 0.9, 1.1
 def widen_assumed(
     network: Network, place: object, branches: Collection[str], buses: Collection[str]
 ) -> Network:
-    """Moves the named limits, where the fixed load breaks them, to the next tenth of a rating or 0.05 pu."""
+    """Moves the named limits, where the fixed load breaks them, to the next tenth of a rating or 0.05 pu.
+
+    Call it only on a network that agrees with its file's own engine, or it would hide a misreading.
+    With three phases, all of a bus's or a branch's phases move together.
+    """
     if not branches and not buses:
         return network
-    flow = PowerFlow(network)
+    flow, circuit = power_flow(network), network.circuit
     try:
         broken = violations(flow.solve(-flow.load_kva))
     except PowerFlowError:
         return network
-    new_buses, new_branches, told = list(network.buses), list(network.branches), []
+    whole = [each.bus for each in circuit.places] if circuit else range(len(network.buses))
+    factors: dict[int, float] = {}
+    bands: dict[int, tuple[float, float]] = {}
     for each in broken:
-        if each.kind == "line-limit" and each.name in branches:
-            branch, factor = new_branches[each.index], math.ceil(each.value / each.limit * 10) / 10
-            start, end = (limit and limit * factor for limit in (branch.limit_from_kva, branch.limit_to_kva))
-            new_branches[each.index] = replace(branch, limit_from_kva=start, limit_to_kva=end)
-            told.append(f"{each.name} may carry {factor:.0%} of its rating")
-        elif each.kind != "line-limit" and each.name in buses:
-            low = min(VM_MIN_PU, math.floor(each.value * 20) / 20)
-            high = max(VM_MAX_PU, math.ceil(each.value * 20) / 20)
-            new_buses[each.index] = replace(new_buses[each.index], vm_min_pu=low, vm_max_pu=high)
-            told.append(f"bus {each.name} may be at {low:g} to {high:g} pu")
-    if told:
-        warn(f"{place}: it states no limit where its own load is past the usual one, so {some(told)}")
-    return replace(network, buses=tuple(new_buses), branches=tuple(new_branches))
+        if each.kind == "line-limit":
+            wire = circuit.conductors[each.index] if circuit else None
+            if (circuit.elements[wire.element].name if circuit and wire else each.name) in branches:
+                factors.setdefault(
+                    wire.branch if wire else each.index, math.ceil(each.value / each.limit * 10) / 10
+                )
+        elif each.name in buses:
+            low, high = bands.get(whole[each.index], (VM_MIN_PU, VM_MAX_PU))
+            low, high = min(low, math.floor(each.value * 20) / 20), max(high, math.ceil(each.value * 20) / 20)
+            bands[whole[each.index]] = low, high
+    told = [
+        f"{network.branches[at].name} may carry {factor:.0%} of its rating" for at, factor in factors.items()
+    ]
+    told += [
+        f"bus {network.buses[at].name} may be at {low:g} to {high:g} pu" for at, (low, high) in bands.items()
+    ]
+    if not told:
+        return network
+    warn(f"{place}: it states no limit where its own load is past the usual one, so {some(told)}")
+    widened = tuple(
+        replace(bus, vm_min_pu=bands[at][0], vm_max_pu=bands[at][1]) if at in bands else bus
+        for bus, at in zip(network.buses, whole, strict=True)
+    )
+    return scale_ratings(replace(network, buses=widened), factors)

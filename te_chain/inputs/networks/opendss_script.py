@@ -5,7 +5,7 @@ is given only commands that are rebuilt from the parts that describe a circuit.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from te_chain.core.errors import InputError
 from te_chain.inputs.files import decode, read_bytes
 from te_chain.inputs.limits import MAX_FILE_BYTES, MAX_NESTING
-from te_chain.inputs.messages import quoted
+from te_chain.inputs.messages import quoted, warn
 from te_chain.inputs.networks.assemble import check_size
 
 
@@ -23,9 +23,13 @@ def _set(words: str) -> frozenset[str]:
 
 _CLASSES = _set(
     "circuit vsource line linecode linegeometry linespacing wiredata cndata tsdata transformer xfmrcode "
-    "regcontrol load capacitor capcontrol reactor generator pvsystem storage xycurve swtcontrol"
+    "regcontrol load capacitor capcontrol reactor generator pvsystem storage xycurve swtcontrol autotrans "
+    "invcontrol expcontrol"
 )
-_OPTIONS = _set("voltagebases defaultbasefrequency basefrequency loadmult genmult controlmode earthmodel")
+_OPTIONS = _set(
+    "voltagebases defaultbasefrequency basefrequency loadmult genmult controlmode earthmodel "
+    "allocationfactors cfactors"
+)
 # These only report, draw, protect or vary over time, so the circuit is the same without them.
 _PROTECTION = _set("fuse relay recloser")
 _IDLE_CLASSES = _PROTECTION | _set(
@@ -36,17 +40,27 @@ _IDLE_COMMANDS = _set(
     "interpolate sample totals addbusmarker clearbusmarkers makebuslist reset help get fileedit closedi uuids"
 )
 _IDLE_OPTIONS = re.compile(
-    r"m(ax|in)iter.*|maxcontrol.*|tolerance|algorithm|mark.*|.*marker.*|nodewidth|mode|number|stepsize|hour"
+    r"m(ax|in)iter.*|maxcontrol.*|tolerance|algorithm|mark.*|.*marker.*|nodewidth|number|stepsize|hour"
     r"|casename|showexport|demand(interval)?|diverbose|voltexcept.*|overloadreport"
 )
 _IDLE_PROPERTIES = re.compile(r"t?(daily|yearly|duty)|growth|spectrum|cvrcurve|debugtrace|eventlog")
 _UNSAFE_PROPERTY = re.compile(r"user(model|data)|shaft(model|data)|dyna.*|.*file|.*dll|action")
+# The properties that name another object to take values from, and that object's class.
+_REFERENCES = {
+    "linecode": "linecode",
+    "geometry": "linegeometry",
+    "xfmrcode": "xfmrcode",
+    **dict.fromkeys(("wire", "wires"), "wiredata"),
+    **dict.fromkeys(("cncable", "cncables"), "cndata"),
+    **dict.fromkeys(("tscable", "tscables"), "tsdata"),
+}
+_RATINGS = ("normamps", "normhkva")
 _SMALL_COUNTS = _set("phases nphases nconds windings numsteps seasons")
 
-_VALUE = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|(?:(?!//)[^\s,=!"'(\[{])+"""
-_PART = re.compile(rf"[\s,]*(?:(!|//|$)|(?:([\w%.\-/]+)\s*=\s*)?({_VALUE}))")
+_VALUE = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|(?![(\[])(?:(?!//)[^\s,=!"'{])+"""
+_PART = re.compile(rf"[\s,]*(?:(!|//|$)|(?:([\w%.\-/][\w%.\-/:()\[\]]*)\s*=\s*)?({_VALUE}))")
 _SAFE_VALUE = re.compile(r"""[\w\s.,+\-*/^|%#:&$"'()\[\]]*""", re.ASCII)
-_OBJECT = re.compile(r"(\w+)\.((?:[\w.\-+#:&$]|/(?!/))+)", re.ASCII)  # as in ACSR_4/0
+_OBJECT = re.compile(r"(\w+)\.((?:[\w.\-+#:&$()\[\]]|/(?!/))+)", re.ASCII)  # as in ACSR_4/0 or tr(r:a-b)
 # BatchEdit takes any regular expression, and some would take for ever to match.
 _PATTERN = re.compile(r"\^?[\w.\-/#:&]*(?:(?<=\.)[*+][\w.\-/#:&]*)?\$?", re.ASCII)
 _MAX_FILES = 10_000
@@ -65,6 +79,7 @@ class Script:
         self._active = self._selected = ""
         self._bases: list[str] = []
         self._solve_due = False
+        self._mode = ""
         self._properties: dict[str, list[str]] = {}
         self._files = self._bytes = self._solves = self._batched = 0
 
@@ -87,6 +102,19 @@ class Script:
             except (ValueError, self.engine.DSSException) as error:
                 cause = " ".join(str(error).split())[:300]
                 raise InputError(f"{path}, line {number}: {cause}: {quoted(line)}") from error
+
+    def finish(self) -> None:
+        """Solves the snapshot. Then, with the controls held, solves it closely enough to compare with."""
+        if self._mode:
+            warn(
+                f"{self._path}: mode={self._mode} and its load shapes are not used, so loads and generators "
+                "are at their nominal power; scale them with `Set LoadMult`, or load_scale in a scenario"
+            )
+        self.solve()
+        if not self.engine.Solution.Converged():
+            raise InputError(f"{self._path}: OpenDSS finds no power flow for this circuit")
+        for command in ("set controlmode=off tolerance=1e-8 maxiterations=100", "solve"):
+            self.engine.Text.Command(command)
 
     def solve(self) -> None:
         self._solve_due, self._solves = False, self._solves + 1
@@ -136,6 +164,8 @@ class Script:
             for name, value in rest:
                 if name in _OPTIONS:
                     self._send(f"set {name}={_wrapped(value)}")
+                elif name == "mode":
+                    self._mode = "" if value.lower().startswith("sn") else value
                 elif not _IDLE_OPTIONS.fullmatch(name):
                     raise ValueError(f"the option {quoted(name or value)} is not supported")
             self._solve_due |= verb == "solve"
@@ -199,7 +229,14 @@ class Script:
             if not _IDLE_PROPERTIES.fullmatch(name):
                 settings.append(f"{name}={_wrapped(value)}")
                 self.stated.add((self._active, name))
+            if other := kind if name == "like" else _REFERENCES.get(name):
+                self._inherit_ratings(f"{other}.{each}" for each in re.split(r"[\s,]+", value.lower()))
         self._send(" ".join([command or f"edit {self._active}", *settings]))
+
+    def _inherit_ratings(self, others: Iterable[str]) -> None:
+        """A rating that equals OpenDSS's default can only be told from it by who stated it."""
+        for other in others:
+            self.stated |= {(self._active, name) for name in _RATINGS if (other, name) in self.stated}
 
     def _property_names(self, kind: str) -> list[str]:
         if kind not in self._properties:

@@ -32,7 +32,7 @@ _FIXED_OPTIONS = {
 }
 
 
-def read_json(path: Path) -> Network:
+def read_json(path: Path, phases: int = 1) -> Network:
     document = _loads(read_text(path), path)
     if isinstance(document, dict) and "_object" in document:
         document = document["_object"]
@@ -44,10 +44,10 @@ def read_json(path: Path) -> Network:
     parameters = {name: _plain(document.get(name)) for name in PARAMETERS}
     if isinstance(options := document.get(_OPTIONS), dict):
         _check_options(options, path)
-    return from_net(build_net(frames, parameters, path), path)
+    return from_net(build_net(frames, parameters, path), path, phases)
 
 
-def read_excel(path: Path) -> Network:
+def read_excel(path: Path, phases: int = 1) -> Network:
     from openpyxl import load_workbook
 
     data = read_bytes(path)
@@ -72,10 +72,10 @@ def read_excel(path: Path) -> Network:
         parameters = {str(name): row[0] for name, row in zip(own.index, own.rows, strict=True)}
     else:
         parameters = dict(zip(own.columns, own.rows[0], strict=True))
-    return from_net(build_net(frames, parameters, path), path)
+    return from_net(build_net(frames, parameters, path), path, phases)
 
 
-def read_simbench(code: str) -> Network:
+def read_simbench(code: str, phases: int = 1) -> Network:
     try:
         import simbench
     except ImportError:
@@ -90,7 +90,7 @@ def read_simbench(code: str) -> Network:
         if name in net
     }
     place = f"simbench:{code}"
-    return from_net(build_net(frames, {name: net[name] for name in PARAMETERS}, place), place)
+    return from_net(build_net(frames, {name: net[name] for name in PARAMETERS}, place), place, phases)
 
 
 def _check_options(options: dict[str, Any], path: Path) -> None:

@@ -41,7 +41,7 @@ _NEEDED = {
 _UNSUPPORTED = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc")
 TABLES = (*_NEEDED, *_UNSUPPORTED, "controller")
 
-_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _NUMERIC = re.compile(
     r"_(mw|mvar|mva|kv|ka|pu|km|kw|ohm|percent|degree|pos|neutral)$|^(scaling|df|step|parallel)$"
 )
@@ -142,7 +142,7 @@ def _table(
         where, row = f"{place}, {name} {label}", dict(zip(frame.columns, cells, strict=True))
         for column, values in columns.items():
             if column in needed and column.endswith(("bus", "element")):
-                target = "bus" if column.endswith("bus") else _SWITCHED.get(str(row["et"]), "")
+                target = "bus" if column.endswith("bus") else SWITCHED.get(str(row["et"]), "")
                 number = _whole(row[column])
                 if number is None or number not in numbers.get(target, ()):
                     raise InputError(
