@@ -137,6 +137,9 @@ class Scenario:
         return f"{self.file or self.name}" + (f", line {line}" if line else "")
 
     def _validate(self, model: type[_Model], document: Mapping[str, Any]) -> _Model:
+        # A community may list several markets. Code that takes one gets the first.
+        if isinstance(markets := document.get("market"), list) and markets:
+            document = {**document, "market": markets[0]}
         try:
             return model.model_validate(document)
         except ValidationError as error:
