@@ -12,8 +12,9 @@ from te_chain.cli.output import json_option, print_json, print_table, warn
 from te_chain.core.orders import Role, Side
 from te_chain.core.units import to_kwh, to_price
 from te_chain.grid.limits import violations
+from te_chain.grid.models import power_flow
 from te_chain.grid.network import Network
-from te_chain.grid.powerflow import PowerFlow, PowerFlowError
+from te_chain.grid.powerflow import PowerFlowError
 from te_chain.inputs import messages
 from te_chain.inputs.meters import MeterData
 from te_chain.inputs.scenario import Scenario, load_scenario, scenario_from_files
@@ -118,14 +119,16 @@ def _check_scenario(scenario: Scenario, meters: str | None) -> _Report:
 
 def _network(network: Network) -> _Report:
     """Its size, and its power flow with no bids, where a wrong unit shows at once."""
+    diagram = network.single_line()
     report: _Report = {
-        "buses": len(network.buses),
-        "branches": len(network.branches),
-        "rated_branches": sum(bool(each.limit_from_kva or each.limit_to_kva) for each in network.branches),
+        "buses": len(diagram.buses),
+        "branches": len(diagram.branches),
+        **({"phases": len(network.listed_places(()))} if network.circuit else {}),
+        "rated_branches": sum(bool(each.limit_from_kva or each.limit_to_kva) for each in diagram.branches),
         "root": network.buses[network.root].name,
         "load_kw": float(sum(bus.load_kw for bus in network.buses)),
     }
-    flow = PowerFlow(network)
+    flow = power_flow(network)
     try:
         state = flow.solve(-flow.load_kva)
     except PowerFlowError:
@@ -140,7 +143,8 @@ def _network(network: Network) -> _Report:
             f"with no bids, {max(outside, key=lambda each: each.excess)}; unless bids mend that the market "
             "cannot clear, so see to the network or set vm_min_pu and vm_max_pu in a scenario"
         )
-    voltages = {"lowest_vm_pu": float(state.vm_pu.min()), "highest_vm_pu": float(state.vm_pu.max())}
+    vm_pu = state.vm_pu[sorted(network.listed_places(()))]
+    voltages = {"lowest_vm_pu": float(vm_pu.min()), "highest_vm_pu": float(vm_pu.max())}
     return {**report, "losses_kw": state.losses_kw, **voltages, "broken_limits": len(broken)}
 
 

@@ -14,6 +14,7 @@ class RuleTraits:
     price_table: bool = False  # fills are paid from a posted table of prices, not at prices of their own
     single_price: bool = False  # every fill is paid the table's first price
     losses: bool = False  # more may be sold than bought, within the terms' bound on losses
+    by_phase: bool = False  # on a three-phase network it clears on the phases, not on a balanced equivalent
     retailer: bool = False  # a retailer bids the network's fixed load
     takers: bool = False  # players may bid as price takers
     storage: bool = False  # storage orders bind over the whole round, and an uplift makes them whole
@@ -53,7 +54,9 @@ class Rule(IntEnum):
 
 
 _TRAITS = {
-    Rule.NODAL: RuleTraits(price_table=True, losses=True, retailer=True, earn_split=True, agents=True),
+    Rule.NODAL: RuleTraits(
+        price_table=True, losses=True, retailer=True, earn_split=True, agents=True, by_phase=True
+    ),
     Rule.CONTINUOUS: RuleTraits(continuous=True, agents=True),
     Rule.DAY_AHEAD: RuleTraits(price_table=True, losses=True, retailer=True, takers=True, storage=True),
     Rule.REAL_TIME: RuleTraits(losses=True, reactive=True),

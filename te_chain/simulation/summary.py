@@ -8,9 +8,13 @@ from te_chain.client.text import iso_time
 from te_chain.core.orders import Json, Order, Role
 from te_chain.core.results import Result
 from te_chain.core.units import VALUE_SCALE, to_kwh, to_price
+from te_chain.inputs.messages import warn
 from te_chain.markets.auction import Auction
+from te_chain.markets.phase_check import broken_phase_limits
 from te_chain.scenarios.simulation import Plan
 from te_chain.simulation.tables import Table
+
+_BROKEN = "broken_phase_limits"
 
 
 class Summary:
@@ -39,9 +43,13 @@ class Summary:
             )
             fills.append(self._fill(row if isinstance(row, Order) else pairs[0][0], places, auction, result))
         self.tables["fills"].extend(fills)
-        self.tables["prices"].extend(self._prices(auction, result))
+        self.tables["prices"].extend(
+            self._prices(auction, result, [row for row in rows if isinstance(row, Order)])
+        )
         totals = {"welfare": welfare_value / VALUE_SCALE, "losses_kwh": to_kwh(sum(result.losses_j))}
         others = self.add_tables(result.report)
+        if (broken := broken_phase_limits(auction, result)) is not None:
+            self.tables[_BROKEN].extend({**row, "period": self._periods + row["period"]} for row in broken)
         if self._several:
             start = iso_time(auction.terms.start_utc_s)
             flat = {key: value for key, value in others.items() if not isinstance(value, list | dict)}
@@ -69,15 +77,22 @@ class Summary:
 
     def document(self, report: Json) -> dict[str, Any]:
         """`report` is the simulation's own, over all rounds."""
+        if broken := len(self.tables.get(_BROKEN, ())):
+            warn(
+                f"the dispatch breaks the limit of a single phase {broken:,} times, as {_BROKEN} lists; "
+                "only the nodal auction clears on the phases"
+            )
         totals = {"welfare": self._welfare_value / VALUE_SCALE, "losses_kwh": to_kwh(self._losses_j)}
         overall = {name: Table(value) if _is_table(value) else value for name, value in report.items()}
         return {**self._figures, **totals, **self.tables, **overall}
 
-    def _prices(self, auction: Auction, result: Result) -> Iterator[dict[str, Any]]:
+    def _prices(self, auction: Auction, result: Result, unplaced: list[Order]) -> Iterator[dict[str, Any]]:
         names = [[name] for name in auction.bus_names]
-        if auction.network:
-            for name in auction.network.joined:
-                names[auction.network.aliases[name]].append(name)
+        if network := auction.network:
+            for name in network.joined:
+                names[network.aliases[name]].append(name)
+            listed = network.listed_places(order.bus for order in (*auction.book.orders, *unplaced))
+            names = [each if index in listed else [] for index, each in enumerate(names)]
         for price, name in ((each, name) for each in result.prices for name in names[each.bus]):
             yield {
                 "period": self._periods + price.period + 1,
