@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from te_chain.agents.plugins import register_strategy
     from te_chain.agents.strategy import Strategy
-    from te_chain.api import Market, audit_archive, clear_scenario, run_scenario
+    from te_chain.api import Market, audit_archive, clear_scenario, compare_scenario, run_scenario
     from te_chain.chain import Chain, Key, load_key
     from te_chain.client.opening import Timetable
     from te_chain.client.orders import Orders
@@ -32,6 +32,7 @@ __all__ = [
     "Timetable",
     "audit_archive",
     "clear_scenario",
+    "compare_scenario",
     "load_key",
     "negotiate",
     "register_strategy",
@@ -40,7 +41,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    **dict.fromkeys(("Market", "audit_archive", "clear_scenario", "run_scenario"), "api"),
+    **dict.fromkeys(("Market", "audit_archive", "clear_scenario", "compare_scenario", "run_scenario"), "api"),
     **dict.fromkeys(("ChainError", "InputError", "MarketError", "TeChainError"), "core.errors"),
     **dict.fromkeys(("Chain", "Key", "load_key"), "chain"),
     "Timetable": "client.opening",

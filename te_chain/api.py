@@ -507,6 +507,26 @@ def clear_scenario(scenario: str | Path) -> dict[str, Any]:
     return tables.plain(offchain.clear_scenario(load_scenario(scenario)))
 
 
+def compare_scenario(scenario: str | Path, designs: Sequence[str] | None = None) -> dict[str, Any]:
+    """Runs a community with no market and under each market design, with no chain.
+
+    Args:
+        scenario: A community's scenario file, or an example's name.
+        designs: Markets such as "dlmp", or stacks such as "day-ahead+dlmp". By default, all four markets.
+
+    Returns:
+        The document of `te-chain compare --json`, with money in the market's currency and energy in kWh.
+
+    Raises:
+        InputError: The scenario, one of its files or a design is wrong.
+    """
+    from te_chain.inputs.scenario import load_scenario
+    from te_chain.simulation import comparison, tables
+
+    community = comparison.community_of(load_scenario(scenario))
+    return tables.plain(comparison.compare(community, comparison.design_names(community, designs)))
+
+
 def run_scenario(
     scenario: str | Path, out: str | Path | None = None, *, meters: str | Path | None = None
 ) -> dict[str, Any]:

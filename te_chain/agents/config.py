@@ -175,7 +175,8 @@ class AgentConfig(Part):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        flexible_load = self.load and any(self.load.flexible_kw + self.load.super_flexible_kw)
+        profiles = (self.load.flexible_kw, self.load.super_flexible_kw) if self.load else ()
+        flexible_load = any(not isinstance(profile, tuple) or any(profile) for profile in profiles)
         needs_limits = flexible_load or self.appliances or self.cooling or self.vehicle
         if not (needs_limits or self.load or self.generators or self.battery):
             raise ValueError("give the agent a load, appliances, cooling, generators, a battery or a vehicle")

@@ -18,6 +18,7 @@ COMMANDS = {
     "init": ("examples", "Copy an example into a folder, to edit."),
     "check": ("check", "Validate a scenario and its files without running it."),
     "clear": ("clear", "Clear a market off-chain."),
+    "compare": ("compare", "Compare a community's bills with no market and under each market."),
     "run": ("run", "Play every role of a scenario on a chain."),
     "node": ("node", "Serve a local chain that keeps its state."),
     "key": ("key", "Make or inspect an encrypted keystore."),
@@ -41,7 +42,7 @@ COMMANDS = {
     "export": ("audit", "Write a live deployment to an archive."),
     "statement": ("statement", "Show why an account was paid what it was paid."),
     "serve": ("serve", "Serve the explorer."),
-    "fleet": ("fleet", "Clear or audit many feeders in parallel."),
+    "fleet": ("fleet", "Clear, compare or audit many feeders in parallel."),
 }
 
 

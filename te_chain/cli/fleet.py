@@ -12,7 +12,16 @@ import click
 
 from te_chain.cli.output import json_option, print_table, progress, warn
 from te_chain.core.errors import InputError
-from te_chain.fleet import Job, Outcome, archive_job, clearing_job, connect, live_job, run_jobs
+from te_chain.fleet import (
+    Job,
+    Outcome,
+    archive_job,
+    clearing_job,
+    comparison_job,
+    connect,
+    live_job,
+    run_jobs,
+)
 from te_chain.inputs.bundled import SCENARIO_FILE
 from te_chain.simulation.tables import Table, write_tables
 
@@ -31,7 +40,7 @@ def _cluster_options(command: _Command) -> _Command:
 
 @click.group("fleet")
 def fleet_command() -> None:
-    """Clear or audit many feeders in parallel, on Dask."""
+    """Clear, compare or audit many feeders in parallel, on Dask."""
 
 
 @fleet_command.command("clear")
@@ -47,10 +56,7 @@ def clear_command(
     scenarios: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool, **cluster: Any
 ) -> None:
     """Clear each SCENARIO off-chain. It is a YAML file, a folder that holds one, or an example's name."""
-    names = [_folder_name(source) for source in scenarios]
-    for name, count in Counter(map(str.casefold, names)).items():
-        if out and count > 1:
-            raise InputError(f"{count} scenarios would be written to {out / name}. Rename all but one.")
+    names = _folder_names(scenarios, out)
 
     def keep(place: int, outcome: Outcome) -> None:
         if out and (document := outcome.document):
@@ -60,6 +66,46 @@ def clear_command(
 
     outcomes = _run("Clearing", [clearing_job(source) for source in scenarios], keep, **cluster)
     _show(outcomes, as_json, lambda own: {key: own[key] for key in ("market", "welfare", "losses_kwh")})
+
+
+@fleet_command.command("compare")
+@click.argument("scenarios", metavar="SCENARIO...", nargs=-1, required=True)
+@click.option("--designs", metavar="A,B", help="The markets to compare with no market.  [default: all four]")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Also write each feeder's tables and report into a folder here.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace an earlier run's files in --out.")
+@_cluster_options
+def compare_command(
+    scenarios: tuple[str, ...],
+    designs: str | None,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    **cluster: Any,
+) -> None:
+    """Compare the community of each SCENARIO with no market and under each market."""
+    from te_chain.cli.compare import check_free, write_comparison
+
+    names = _folder_names(scenarios, out)
+    folders = [out / name for name in names] if out else []
+    for folder in folders:
+        check_free(folder, overwrite)
+
+    def keep(place: int, outcome: Outcome) -> None:
+        if folders and (document := outcome.document):
+            with outcome.recording():
+                write_comparison(document, folders[place])
+
+    jobs = [comparison_job(source, None if designs is None else designs.split(",")) for source in scenarios]
+    outcomes = _run("Comparing", jobs, keep, **cluster)
+    _show(
+        outcomes,
+        as_json,
+        lambda document: {each["design"]: each["total_cost"] for each in document["designs"]},
+    )
 
 
 @fleet_command.command("audit")
@@ -155,6 +201,15 @@ def _show_findings(source: str, findings: Sequence[dict[str, Any]]) -> None:
         from te_chain.client.text import printable
 
         click.echo(printable(f"{source}: {Finding(**finding)}"))
+
+
+def _folder_names(scenarios: Sequence[str], out: Path | None) -> list[str]:
+    """Returns each scenario's folder under `out`. Refuses two scenarios that would share one."""
+    names = [_folder_name(source) for source in scenarios]
+    for name, count in Counter(map(str.casefold, names)).items():
+        if out and count > 1:
+            raise InputError(f"{count} scenarios would be written to {out / name}. Rename all but one.")
+    return names
 
 
 def _folder_name(source: str) -> str:

@@ -8,7 +8,7 @@ import io
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -77,6 +77,19 @@ def clearing_job(source: str) -> Job:
 
         scenario = load_scenario(source)
         return partial(clear_simulation, load_settings(scenario), load_simulation(scenario))
+
+    return Job(source, prepare)
+
+
+def comparison_job(source: str, designs: Sequence[str] | None = None) -> Job:
+    """Returns the job that compares one community under the designs, by default all of them."""
+
+    def prepare() -> Work:
+        from te_chain.inputs.scenario import load_scenario
+        from te_chain.simulation.comparison import community_of, compare, design_names
+
+        community = community_of(load_scenario(source))
+        return partial(compare, community, design_names(community, designs))
 
     return Job(source, prepare)
 
