@@ -11,8 +11,11 @@ period_minutes: 60
 days: 7
 
 tariffs:
-  import_price: {file: prices.csv, add: 0.10}
+  import_price: {file: prices.csv, add: 0.12}
   export_price: 0.06
+  standing_charge: 0.35 # for each day
+  network_fee: 0.08 # for each kWh imported, and so is the tax
+  tax: 0.02
 
 forecast: yesterday # or perfect. Homes bid the forecast, and their meters read the truth
 homes: homes.csv

@@ -26,7 +26,7 @@ class Conditions:
     timeline: Timeline
     history: int  # the periods before the start that time series also cover
     tariffs_nano: Sequence[tuple[int, int]]  # each period's export and import price
-    terms: Terms  # of any round, for the market's price bounds
+    terms: Terms  # of one period; devices take the limit of critical demand from its cap
     forecast: Method = "perfect"
     import_fee_nano: int = 0  # the network fee and the tax, which every imported kWh pays, traded or not
 

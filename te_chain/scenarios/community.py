@@ -18,7 +18,7 @@ from te_chain.core.errors import InputError
 from te_chain.core.orders import Bid, Book, Json, Member, Order, Role, Side
 from te_chain.core.results import Result
 from te_chain.core.terms import MAX_PERIODS, Rule, Terms
-from te_chain.core.units import MAX_ENERGY_J
+from te_chain.core.units import MAX_ENERGY_J, MAX_PRICE_NANO
 from te_chain.grid.linear import Floats
 from te_chain.grid.network import Network
 from te_chain.inputs.messages import quoted, suggestion
@@ -88,17 +88,16 @@ def read_community(scenario: Scenario) -> Community:
         agents += homes
     _check_agents(scenario, settings, agents, network)
     tariffs_nano = _period_tariffs_nano(scenario, settings, tariff, timeline)
-    conditions = Conditions(
-        timeline, history, tariffs_nano, _terms(settings, Rule.NODAL, tariff, network), settings.forecast
-    )
-    terms = conditions.terms
+    terms = _terms(settings, Rule.NODAL, tariff, network)
     if (
-        not terms.price_floor_nano
-        <= tariff.lowest_export_nano
-        <= tariff.highest_import_nano
-        <= terms.price_cap_nano
+        tariff.lowest_export_nano < terms.price_floor_nano
+        or tariff.highest_import_nano > terms.price_cap_nano
     ):
         raise scenario.error("tariffs", "must lie between price_floor and price_cap")
+    # The tariff serves critical demand whatever the market's cap is.
+    terms = replace(terms, price_cap_nano=MAX_PRICE_NANO)
+    fee_nano = tariff.fees.network_fee_nano + tariff.fees.tax_nano
+    conditions = Conditions(timeline, history, tariffs_nano, terms, settings.forecast, fee_nano)
     return Community(settings, markets, network, tariff, conditions, tuple(agents))
 
 
@@ -294,7 +293,12 @@ def _timeline(scenario: Scenario, settings: CommunitySettings) -> Timeline:
 def _terms(settings: CommunitySettings, rule: Rule, tariff: TariffPlan, network: Network) -> Terms:
     prices_nano = (tariff.lowest_export_nano, tariff.highest_import_nano)
     terms = terms_for(
-        settings, rule, prices_nano=prices_nano, network=network, load_scale=settings.load_scale
+        settings,
+        rule,
+        prices_nano=prices_nano,
+        network=network,
+        load_scale=settings.load_scale,
+        tariff=tariff,
     )
     # The split would take part of every saving, so designs are compared without it unless it is asked for.
     return replace(terms, earn=settings.earn(by_default=False))

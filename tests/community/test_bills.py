@@ -98,7 +98,7 @@ def test_compare_and_clear_give_the_same_bills(tmp_path, market):
 
 
 def test_only_the_day_ahead_market_has_a_battery_trade_on_the_tariffs_swing(tmp_path):
-    agents = [home("store", 2, [0, 2], battery=BATTERY | {"charge_efficiency": 1, "discharge_efficiency": 1})]
+    agents = [home("store", 2, 2, battery=BATTERY | {"charge_efficiency": 1, "discharge_efficiency": 1})]
     path = write_street(tmp_path, agents, tariffs={"import_price": [0.1, 0.4], "export_price": 0.05})
     designs = by_design(compare_scenario(path, ["dlmp", "day-ahead"]))
     assert designs["dlmp"]["saving"] == pytest.approx(0, abs=1e-4)
