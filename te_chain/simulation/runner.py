@@ -32,8 +32,8 @@ from te_chain.simulation.treasury import Treasury
 _ORACLES = ("oracle 1", "oracle 2", "oracle 3")
 _QUORUM = 2
 _SERVICES = ("operator", "meter", "dso", "provider", *_ORACLES)
-# What a funder gives each service account. A participant gets a twentieth.
-_NATIVE_BALANCE_WEI = 10**18 // 2
+# The gas that a funder pays for: a service account's, and a participant's.
+_SERVICE_GAS, _PARTICIPANT_GAS = 200_000_000, 10_000_000
 # Where the clock can jump, each step of a round may take this long. Elsewhere it is fitted to the work.
 _WINDOW_S = 900
 _SECONDS_FOR_A_TRANSACTION = 6
@@ -219,8 +219,9 @@ class Runner:
         return opening_for(auction, timetable, now, bond_units)
 
     def _fund(self, funder: Key | None) -> None:
-        wanted_wei = {key.address: _NATIVE_BALANCE_WEI for key in self.service_keys.values()}
-        wanted_wei |= {key.address: _NATIVE_BALANCE_WEI // 20 for key in self.keys.values()}
+        price_wei = self._chain.gas_price_wei()
+        wanted_wei = {key.address: _SERVICE_GAS * price_wei for key in self.service_keys.values()}
+        wanted_wei |= {key.address: _PARTICIPANT_GAS * price_wei for key in self.keys.values()}
         if funder:
             gaps_wei = {address: wei - self._chain.balance(address) for address, wei in wanted_wei.items()}
             self._chain.send_all(
@@ -228,7 +229,7 @@ class Runner:
             )
         elif self._chain.can_fund:
             self._chain.fund(wanted_wei)
-        else:
+        elif price_wei:
             raise InputError(
                 "this node gives no gas money. Name the keystore of an account that has some, with --key"
             )
