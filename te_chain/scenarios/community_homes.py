@@ -210,8 +210,10 @@ def simbench_homes(
         )
     import simbench
 
+    from te_chain.inputs.networks.pandapower_files import simbench_net
+
+    net = simbench_net((settings.network or "").removeprefix(SIMBENCH))
     with warnings.catch_warnings(action="ignore"):
-        net = simbench.get_simbench_net((settings.network or "").removeprefix(SIMBENCH))
         profiles_mw = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     minutes = (timeline.utc_s(-history) - _SIMBENCH_START_UTC_S) // 60 + np.arange(
         (history + timeline.periods) * timeline.period_s // 60

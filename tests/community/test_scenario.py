@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from benchmarks._village import EXAMPLE, write_village
 from te_chain import InputError, clear_scenario, compare_scenario
 from te_chain.cli import main
+from te_chain.inputs.networks.pandapower_files import simbench_net
 from te_chain.inputs.scenario import load_scenario
 from te_chain.scenarios.community import read_community
 from tests.community.streets import cleared, home, random_columns, readings_kwh, series, write_street
@@ -117,10 +118,10 @@ def test_the_village_is_what_its_generator_makes(tmp_path):
 
 
 def test_a_simbench_grid_brings_its_homes_and_profiles(tmp_path):
-    simbench = pytest.importorskip("simbench")
+    pytest.importorskip("simbench")
     keys = {"network": "simbench:1-LV-rural1--0-sw", "profiles": "simbench", "start": "2016-07-01 00:00"}
     document = compare_scenario(write_street(tmp_path, None, timezone=None, **keys), ["dlmp"])
-    net = simbench.get_simbench_net("1-LV-rural1--0-sw")
+    net = simbench_net("1-LV-rural1--0-sw")
     day = net.profiles["load"]["time"].str.startswith("01.07.2016")
     loads_kwh, solar_kwh = (
         sum(

@@ -7,6 +7,7 @@ import io
 import json
 import re
 import warnings
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,9 @@ def read_excel(path: Path, phases: int = 1) -> Network:
     return from_net(build_net(frames, parameters, path), path, phases)
 
 
-def read_simbench(code: str, phases: int = 1) -> Network:
+@lru_cache(maxsize=1)
+def simbench_net(code: str) -> Any:
+    """Returns a SimBench grid with its profiles, as pandapower holds it. Callers must not change it."""
     try:
         import simbench
     except ImportError:
@@ -83,7 +86,11 @@ def read_simbench(code: str, phases: int = 1) -> Network:
     if code not in simbench.collect_all_simbench_codes():
         raise InputError(f"there is no SimBench code {quoted(code)}; one example is 1-LV-rural1--0-sw")
     with warnings.catch_warnings(action="ignore"):
-        net = simbench.get_simbench_net(code)
+        return simbench.get_simbench_net(code)
+
+
+def read_simbench(code: str, phases: int = 1) -> Network:
+    net = simbench_net(code)
     frames = {
         name: Frame(list(net[name].columns), list(net[name].index), net[name].to_numpy(object).tolist())
         for name in TABLES
