@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from te_chain.chain import ArchiveError, Chain, Receipt, export, keccak, read_archive, replay
+from te_chain.audit.code import created_address, creation_transactions
+from te_chain.chain import ArchiveError, Chain, Transaction, export, keccak, read_archive, replay
 from te_chain.chain.store import Store
 from te_chain.chain.values import from_hex, to_hex
 from te_chain.core.errors import ChainError, InputError, TeChainError
@@ -21,8 +22,26 @@ class DeploymentError(TeChainError):
     """An archive replays, but does not hold the deployment that it should."""
 
 
-def open_archive(path: Path | str, progress: Progress | None = None, store: Store | None = None) -> Ledger:
-    """Replays a run's folder or a bare archive. A folder's deployment file, if any, must agree with it."""
+def open_archive(
+    path: Path | str,
+    progress: Progress | None = None,
+    store: Store | None = None,
+    *,
+    trust_deposits: bool = False,
+) -> Ledger:
+    """Replays a run's folder or a bare archive on a new embedded chain, and returns its ledger.
+
+    Args:
+        path: The folder or the archive. A folder's deployment file, if any, must agree with the archive.
+        progress: Called with the number of transactions replayed, and of all transactions.
+        store: Where to keep the chain, so that a later call replays only what is new.
+        trust_deposits: Whether to run OP-stack deposit transactions, which nothing signs.
+
+    Raises:
+        InputError: There is no archive at `path`.
+        ArchiveError: The archive was changed, or does not replay as it says.
+        DeploymentError: It does not hold the deployment that it should.
+    """
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path}: there is no such folder or archive")
@@ -31,7 +50,7 @@ def open_archive(path: Path | str, progress: Progress | None = None, store: Stor
         raise InputError(f"{path} has no {ARCHIVE}. Name a folder that `run` or `export` wrote.")
     beside = archive.with_name(DEPLOYMENT)
     stated = Deployment.load(beside) if archive.name == ARCHIVE and beside.exists() else None
-    chain = replay(archive, progress, store)
+    chain = replay(archive, progress, store, trust_deposits=trust_deposits)
     found = _find_deployment(chain, archive, stated)
     if stated and (differing := _differences(stated, found)):
         raise DeploymentError(f"{beside} does not agree with {archive} on {', '.join(differing)}.")
@@ -54,12 +73,20 @@ def export_ledger(
     for name in (ARCHIVE, DEPLOYMENT):
         if (folder / name).exists() and not overwrite:
             raise InputError(f"{folder / name} already exists. Choose another folder, or add --overwrite.")
-    token = _token_creation(ledger, token_creation or deployment.transactions.get("TestToken"))
+    created = creation_transactions(ledger)
+    if lost := [name for name in deployment.transactions if name not in created]:
+        raise ChainError(
+            f"The chain has no transaction {deployment.transactions[lost[0]]}, which made {lost[0]}."
+        )
+    token = _token_creation(
+        ledger, chain.transaction(token_creation) if token_creation else created.get("TestToken")
+    )
     head = chain.head().number
     totals = _totals(ledger, head)
     first = min(deployment.block, token.block_number)
     logs = chain.logs([deployment.token, *deployment.contracts.values()], (), first, head)
-    hashes = {token.tx_hash, *deployment.transactions.values(), *(log.tx_hash for log in logs)}
+    hashes = {tx.hash: tx.block_number for tx in (token, *created.values())}
+    hashes |= {log.tx_hash: log.block_number for log in logs}
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder) as scratch:
         draft = Path(scratch) / ARCHIVE
@@ -67,7 +94,9 @@ def export_ledger(
         advance = progress or (lambda done, total: None)
         count = export(chain, hashes, draft, lambda done, total: advance(done, 2 * total))
         try:
-            copy = open_archive(draft, lambda done, total: advance(total + done, 2 * total))
+            copy = open_archive(
+                draft, lambda done, total: advance(total + done, 2 * total), trust_deposits=True
+            )
         except ArchiveError as error:
             raw = next(entry.raw for entry in read_archive(draft) if entry.line == error.line)
             raise ChainError(
@@ -82,18 +111,17 @@ def export_ledger(
     return count
 
 
-def _token_creation(ledger: Ledger, tx_hash: str | None) -> Receipt:
+def _token_creation(ledger: Ledger, tx: Transaction | None) -> Transaction:
     token = ledger.deployment.token
-    if tx_hash is None:
+    if tx is None:
         raise ChainError(
             f"The token at {token} was not made with this deployment, and an archive must replay the token's "
             "whole history. For a plain token, name the transaction that created it with --token-creation. "
             "A stablecoin or a proxy cannot be replayed: audit the live chain instead."
         )
-    receipt = ledger.chain.receipt(tx_hash)
-    if receipt.contract_address != token:
-        raise InputError(f"Transaction {tx_hash} did not create the token at {token}.")
-    return receipt
+    if created_address(tx) != token:
+        raise InputError(f"Transaction {tx.hash} did not create the token at {token}.")
+    return tx
 
 
 def _totals(ledger: Ledger, block: int | None) -> list[object]:
@@ -103,7 +131,7 @@ def _totals(ledger: Ledger, block: int | None) -> list[object]:
 
 
 def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> Deployment:
-    """An exchange's constructor appoints committee 0, and its code names the other contracts."""
+    """Returns the deployment that an archive holds, found from its first committee's appointment."""
     from te_chain.chain.signing import json_from_raw
 
     logs = list(chain.logs([], [items("Exchange", "event")["Appointed"].digest, bytes(32)]))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from math import ceil, floor
+from typing import NamedTuple
 
 from te_chain.core.orders import Book, Order, Role, Side
 from te_chain.core.results import Result, Trade
@@ -16,6 +17,13 @@ from te_chain.core.units import BPS, J_PER_KWH, NANO
 MOST_DEBT_UNITS = 2**96 - 1
 
 
+class Traded(NamedTuple):
+    """All that a bid sold, or all that it bought, in one period."""
+
+    energy_j: int
+    worst_price_nano: int  # the highest that it sold at or the lowest that it bought at, with its uplift
+
+
 @dataclass
 class Claim:
     """One standing bid before the meters are read. Money is in token units, and positive if received."""
@@ -23,6 +31,7 @@ class Claim:
     metered: bool
     scheduled_j: list[int]  # net export in each period
     baseline_j: int = 0
+    traded: dict[tuple[int, bool], Traded] = field(default_factory=dict)  # by period, and whether sold
     sold_j: int = 0
     bought_j: int = 0
     collateral_units: int = 0
@@ -40,14 +49,14 @@ def exact_units(energy_times_price: int, decimals: int) -> Fraction:
 
 
 def collateral_step(decimals: int) -> int:
-    """Collateral is a whole number of millionths of a token, where the token has them."""
+    """Returns the units in a millionth of a token, and at least 1. Collateral is a multiple of it."""
     return int(10 ** (decimals - min(decimals, 6)))
 
 
 def claims_of(
     book: Book, result: Result, terms: Terms, bids: Iterable[tuple[Role, range]], decimals: int
 ) -> list[Claim]:
-    """`bids` gives the role that each standing bid was placed under, and its places in the book's orders."""
+    """Returns a claim for each of `bids`: the role that it was placed under, and its places in the orders."""
     trades: dict[int, list[Trade]] = {}
     for trade in result.trades:
         for place in (trade.sell_order, trade.buy_order):
@@ -109,6 +118,7 @@ def _claim(
             claim.bought_j += fill.quantity_j if sign < 0 else 0
     uplift = values["uplift"] = max(-storage_surplus, 0)
 
+    claim.traded = _traded(book, result, places, trades, ceil(Fraction(uplift, split_j)) if uplift else 0)
     claim.cash_units = floor(exact_units(cash + uplift, decimals))
     values["energy"] = cash + uplift - sum(values.values())
     claim.parts_units = _apportioned(claim.cash_units, values, decimals)
@@ -119,8 +129,28 @@ def _claim(
     return claim
 
 
+def _traded(
+    book: Book, result: Result, places: range, trades: dict[int, list[Trade]], uplift_nano: int
+) -> dict[tuple[int, bool], Traded]:
+    deals: dict[tuple[int, bool], list[tuple[int, int]]] = {}
+    for place in places:
+        order, fill = book.orders[place], result.fills[place]
+        sells = order.side is Side.SELL
+        parts = [
+            (t.quantity_j, t.price_nano + (0 if sells else t.charge_nano)) for t in trades.get(place, ())
+        ]
+        for energy_j, price_nano in parts or [(fill.quantity_j, fill.price_nano)]:
+            if energy_j and not order.reactive:
+                price_nano += uplift_nano if sells else -uplift_nano
+                deals.setdefault((order.period, sells), []).append((energy_j, price_nano))
+    return {
+        (period, sells): Traded(sum(j for j, _ in found), (max if sells else min)(nano for _, nano in found))
+        for (period, sells), found in sorted(deals.items())
+    }
+
+
 def _apportioned(total_units: int, values: dict[str, int], decimals: int) -> dict[str, int]:
-    """A bid is rounded once, as a whole. Its parts are rounded down, but for those nearest a next unit."""
+    """Returns parts that sum to the total. Each is rounded down, or up if it is among the nearest to that."""
     exact = {part: exact_units(value, decimals) for part, value in values.items() if value}
     parts = {part: floor(units) for part, units in exact.items()}
     for part in sorted(exact, key=lambda part: parts[part] - exact[part])[

@@ -16,7 +16,7 @@ FORMAT = "te-chain-audit-state/1"
 
 @dataclass
 class Checkpoint:
-    """Only rounds that ended and passed are taken as done. The others are read and checked again."""
+    """An audit's state after a block. Only rounds that ended and passed are done; the rest are read again."""
 
     block: int
     block_hash: str = ""
@@ -25,6 +25,7 @@ class Checkpoint:
     books: dict[str, Any] = field(default_factory=dict)
     passed: list[RoundVerdict] = field(default_factory=list)
     again: list[tuple[int, int]] = field(default_factory=list)  # each other round, and its first block
+    cross_checked: bool = False
 
     def save(self, path: Path, deployment: Deployment) -> None:
         state = {**vars(self), "passed": [asdict(verdict) for verdict in self.passed]}
@@ -36,7 +37,7 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path, deployment: Deployment) -> "Checkpoint | None":
-        """None if there is no file yet. One that is not this deployment's is refused, and left alone."""
+        """Reads the file, or returns None if there is none. Raises InputError if it is not this audit's."""
         if not path.exists():
             if not path.parent.is_dir():
                 raise InputError(f"{path}: there is no folder {path.parent}")

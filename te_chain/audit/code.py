@@ -6,8 +6,9 @@ from eth_abi.exceptions import DecodingError
 
 from te_chain.audit.arithmetic import collateral_step
 from te_chain.audit.findings import Finding
-from te_chain.chain import keccak
-from te_chain.core.errors import ChainError, InputError
+from te_chain.audit.gaps import is_behind_node, what_to_keep
+from te_chain.chain import MissingHistory, Transaction, address_bytes, checksummed, keccak
+from te_chain.core.errors import InputError
 from te_chain.ledger.compiled import artifact
 from te_chain.ledger.contract import creation, items, unpack
 from te_chain.ledger.deployment import CONTRACTS
@@ -16,19 +17,69 @@ from te_chain.ledger.signatures import hash_words
 
 _DOMAIN = b"EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)"
 _NAME, _VERSION = b"te-chain", b"1"
+_MOST_BLOCKS_SEARCHED = 10_000
 
 
 def is_test_token(ledger: Ledger) -> bool:
     return artifact("TestToken").immutables(ledger.chain.code(ledger.deployment.token)) is not None
 
 
-def code_findings(ledger: Ledger) -> list[Finding]:
-    findings: list[Finding] = []
-    for name in CONTRACTS:
-        address, tx_hash = ledger.deployment.contracts[name], ledger.deployment.transactions.get(name)
-        for rule, problems in (("code", _runtime(ledger, name)), ("creation", _creation(ledger, name))):
-            findings += (Finding(rule, f"{name} {problem}", None, tx_hash, address) for problem in problems)
-    return findings
+def check_code(ledger: Ledger) -> tuple[tuple[Finding, ...], tuple[str, ...]]:
+    """Returns the findings on the contracts' code and creation, and what a node's gaps left unchecked."""
+    deployment, head = ledger.deployment, ledger.chain.head().number
+    if is_behind_node(ledger) and head < deployment.block:
+        return (), (f"The node is at block {head}, before the deployment.", what_to_keep(ledger))
+    problems = [(name, "code", problem) for name in CONTRACTS for problem in _runtime(ledger, name)]
+    unfinished: tuple[str, ...] = ()
+    try:
+        found = creation_transactions(ledger)
+        problems += (
+            (name, "creation", p) for name in CONTRACTS for p in _creation(ledger, name, found.get(name))
+        )
+    except MissingHistory as error:
+        unfinished = (f"The contracts' creation cannot be checked. {error}", what_to_keep(ledger))
+    findings = (
+        Finding(
+            rule, f"{name} {problem}", None, deployment.transactions.get(name), deployment.contracts[name]
+        )
+        for name, rule, problem in problems
+    )
+    return tuple(findings), unfinished
+
+
+def creation_transactions(ledger: Ledger) -> dict[str, Transaction]:
+    """Returns, by name, those transactions of the deployment file that the chain has.
+
+    geth forgets the hashes of old transactions but keeps their blocks, so any that the node cannot find are
+    looked for in the blocks up to the exchange's first event. Raises MissingHistory if it lacks those too.
+    """
+    chain, deployment = ledger.chain, ledger.deployment
+    found, lost = {}, {}
+    for name, tx_hash in deployment.transactions.items():
+        try:
+            found[name] = chain.transaction(tx_hash)
+        except MissingHistory:
+            lost[tx_hash.lower()] = name
+        except InputError:
+            continue  # It is no hash, so the chain has no such transaction.
+    if not lost:
+        return found
+    first_log = next(iter(chain.logs(ledger.exchange.address, (), deployment.block)), None)
+    last = first_log.block_number if first_log else chain.head().number
+    for number in range(deployment.block, last + 1):
+        if number - deployment.block == _MOST_BLOCKS_SEARCHED:
+            raise MissingHistory(f"The node has no transaction {next(iter(lost))}.")
+        found |= {lost.pop(tx.hash): tx for tx in chain.block_transactions(number) if tx.hash in lost}
+        if not lost:
+            break
+    return found
+
+
+def created_address(tx: Transaction) -> str | None:
+    """Returns the address of the contract that a transaction creates, if it is a creation."""
+    import rlp
+
+    return None if tx.to else checksummed(keccak(rlp.encode([address_bytes(tx.sender), tx.nonce]))[12:])
 
 
 def _runtime(ledger: Ledger, name: str) -> Iterator[str]:
@@ -71,19 +122,16 @@ def _immutables(ledger: Ledger, name: str, decimals: int) -> dict[str, int]:
     }
 
 
-def _creation(ledger: Ledger, name: str) -> Iterator[str]:
-    """Another constructor could leave the released code in place, with balances of its own choosing."""
+def _creation(ledger: Ledger, name: str, tx: Transaction | None) -> Iterator[str]:
+    """Checks the constructor, since another could leave the released code with balances of its choosing.
+
+    It needs no receipt: only one transaction can create a given address, and the code is there.
+    """
     deployment = ledger.deployment
-    if name not in deployment.transactions:
-        yield "has no creation transaction on record, so its constructor cannot be checked"
+    if tx is None:
+        yield "has no creation transaction on this chain, so its constructor cannot be checked"
         return
-    try:
-        tx = ledger.chain.transaction(deployment.transactions[name])
-        receipt = ledger.chain.receipt(tx.hash)
-    except (ChainError, InputError) as error:
-        yield f"has a creation transaction that cannot be read: {error}"
-        return
-    if tx.to or not receipt.succeeded or receipt.contract_address != deployment.contracts[name]:
+    if created_address(tx) != deployment.contracts[name]:
         yield "was not created by the transaction that the deployment names"
     elif tx.input != _released_input(ledger, name, tx.input):
         yield "was not created by the released constructor with this deployment's addresses"

@@ -42,6 +42,11 @@ class Entry:
     expected_j: tuple[int, ...] = ()  # what the meter would have read on schedule
 
     @property
+    def delivery_utc_s(self) -> int:
+        """When the energy that it pays for began to be delivered, or its own time if it pays for none."""
+        return self.terms.start_utc_s if self.terms else self.time_utc_s
+
+    @property
     def amounts_units(self) -> dict[str, int]:
         amounts = dict.fromkeys(COLUMNS, 0)
         if self.movement.kind == "repayment":

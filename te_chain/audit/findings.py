@@ -20,17 +20,31 @@ _PROOFS = {
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing wrong. A field is None where it does not apply, as `round` does not to the code."""
+    """One thing wrong on the ledger. A field that does not apply is None.
+
+    Attributes:
+        rule: A stable name for the kind of fault, such as "line-limit".
+        message: What is wrong, as a sentence.
+        round: The number of the round.
+        transaction: The hash of the transaction that shows the fault.
+        account: The name of the account, or its address if it has none.
+        amount: The size of the fault, in `unit`.
+    """
 
     rule: str
     message: str
     round: int | None = None
     transaction: str | None = None
-    account: str | None = None  # its name, or its address if it has none
+    account: str | None = None
     amount: int | float | None = None
     unit: str = ""
 
     def __str__(self) -> str:
+        return f"[{self.rule}] {self.text}"
+
+    @property
+    def text(self) -> str:
+        """The message, followed by the round, account, amount and transaction that it is about."""
         size = f"{self.amount:,}" if isinstance(self.amount, int) else f"{self.amount or 0:,.6g}"
         facts = {
             "round": self.round,
@@ -39,11 +53,13 @@ class Finding:
             "transaction": self.transaction,
         }
         place = ", ".join(f"{name} {value}" for name, value in facts.items() if value is not None)
-        return f"[{self.rule}] {self.message}" + (f" ({place})" if place else "")
+        return self.message + (f" ({place})" if place else "")
 
 
 @dataclass(frozen=True)
 class RoundVerdict:
+    """What the audit found in one round."""
+
     round: int
     phase: str  # open, cleared, settled or cancelled
     market: str | None  # None if the round's document cannot be read
@@ -51,39 +67,56 @@ class RoundVerdict:
     payouts: int = 0  # how many were recomputed
     findings: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
+    cross_checked: int = 0  # how many dispatches pandapower's power flow checked
 
     @property
     def ok(self) -> bool:
         return not self.findings
 
     def to_json(self) -> dict[str, Any]:
-        """The findings are counted here, and listed by the report."""
+        """Returns the verdict with a count of its findings, which the report lists."""
         return {**asdict(self), "ok": self.ok, "findings": len(self.findings), "notes": list(self.notes)}
 
 
 @dataclass(frozen=True)
 class AuditReport:
+    """The outcome of an audit. `str(report)` is what `te-chain audit` prints.
+
+    Attributes:
+        findings: Everything that is wrong on the ledger, in the rounds too.
+        unfinished: Why the audit could not finish, such as history that the node lacks.
+        verdicts: One for each round that was checked.
+        notes: Remarks on the deployment that are no fault. Each verdict has its own.
+        owed_units: What the escrow owes, in token units. None if the audit did not get that far.
+        held_units: What the token says that the escrow holds.
+        last_block: The block of the last event, so that an archive and its chain give the same.
+    """
+
     chain_id: int
     exchange: str
     test_token: bool
-    findings: tuple[Finding, ...]  # those of the rounds too
+    findings: tuple[Finding, ...]
     verdicts: tuple[RoundVerdict, ...] = ()
-    notes: tuple[str, ...] = ()  # of the deployment; each verdict has its own
+    notes: tuple[str, ...] = ()
     accounts: int = 0
     owed_units: int | None = None
     held_units: int | None = None
-    last_block: int | None = None  # of the last event, so an archive and its chain give the same
+    last_block: int | None = None
     last_transaction: str | None = None
+    unfinished: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
-        return not self.findings
+        """Whether the audit finished and found nothing wrong."""
+        return not self.findings and not self.unfinished
 
     @property
     def rounds(self) -> int:
+        """The number of rounds that were checked."""
         return len(self.verdicts)
 
     def to_json(self) -> dict[str, Any]:
+        """Returns the document of `te-chain audit --json`."""
         return {
             "format": FORMAT,
             "ok": self.ok,
@@ -92,17 +125,25 @@ class AuditReport:
             "findings": [asdict(finding) for finding in self.findings],
             "verdicts": [verdict.to_json() for verdict in self.verdicts],
             "notes": list(self.notes),
+            "unfinished": list(self.unfinished),
         }
 
     def __str__(self) -> str:
         notes = [*self.notes, *(f"Round {v.round}: {note}" for v in self.verdicts for note in v.notes)]
         lines = [
-            "Audit passed." if self.ok else f"Audit FAILED, with {counted(len(self.findings), 'finding')}.",
+            self._headline(),
             *_first([f"  {finding}" for finding in self.findings]),
+            *_first([f"  Missing  {cause}" for cause in self.unfinished]),
             *(f"  {label:<9}{text}" for label, text in self._facts()),
             *_first([f"  Note     {note}" for note in notes]),
         ]
         return "\n".join(map(printable, lines))
+
+    def _headline(self) -> str:
+        if self.findings:
+            more = " It could not finish, so there may be more." if self.unfinished else ""
+            return f"Audit FAILED, with {counted(len(self.findings), 'finding')}.{more}"
+        return "The audit could not finish, and has no finding." if self.unfinished else "Audit passed."
 
     def _facts(self) -> list[tuple[str, str]]:
         token = "the test token, which anyone can mint" if self.test_token else "not the test token"
@@ -112,11 +153,14 @@ class AuditReport:
         phases = Counter(verdict.phase for verdict in self.verdicts)
         proofs = Counter(_PROOFS[v.optimality] if v.ok else "at fault" for v in self.verdicts if v.optimality)
         held = "an unknown number" if self.held_units is None else f"{self.held_units:,}"
+        dispatches = sum(verdict.cross_checked for verdict in self.verdicts)
+        cross_checked = f"{dispatches:,} dispatch{'es' * (dispatches != 1)} also run through pandapower"
         return [
             *facts,
             ("Code", "the released contracts, made by their released constructors"),
             ("Rounds", ", ".join(f"{count:,} {phase}" for phase, count in phases.items()) or "none"),
             *(("Results", f"{count:,} {proof}") for proof, count in proofs.items()),
+            *[("Physics", cross_checked)] * bool(dispatches),
             ("Payouts", f"{sum(verdict.payouts for verdict in self.verdicts):,} recomputed to the unit"),
             ("Escrow", f"owes {counted(self.accounts, 'account')} {self.owed_units:,} units; holds {held}"),
             ("Up to", f"block {self.last_block}, transaction {self.last_transaction}"),

@@ -1,6 +1,6 @@
 """A statement as JSON, as CSV and as a page."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from decimal import Decimal
 from functools import partial
@@ -8,6 +8,7 @@ from io import StringIO
 from typing import Any
 
 from te_chain.audit.entries import COLUMNS, Entry, Filled
+from te_chain.audit.pages import render
 from te_chain.audit.statements import Standing, Statement
 from te_chain.core.spreadsheet import write_csv
 from te_chain.core.terms import TIERS
@@ -33,7 +34,6 @@ class Tokens(Decimal):
 def to_json(statement: Statement) -> dict[str, Any]:
     """Money is in whole token units, energy in kWh, and prices are for one kWh."""
     deployment = statement.deployment
-    currencies = {entry.currency for entry in statement.entries if entry.currency}
     return {
         "format": FORMAT,
         "account": statement.name,
@@ -43,13 +43,14 @@ def to_json(statement: Statement) -> dict[str, Any]:
         "token": deployment.token,
         "test_token": statement.test_token,
         "token_decimals": statement.decimals,
-        "currency": currencies.pop() if len(currencies) == 1 else None,
+        "currency": statement.currency or None,
         "time_zone": str(statement.zone),
         "from": _time(statement, statement.start_utc_s),
         "until": _time(statement, statement.end_utc_s),
         "as_of": _time(statement, statement.as_of_utc_s),
-        "opening": _standing(statement.opening),
-        "closing": _standing(statement.closing),
+        "dated_by": statement.dated_by,
+        "opening": _standing(statement, statement.opening),
+        "closing": _standing(statement, statement.closing),
         "totals": statement.totals_units,
         "unpaid_surplus": statement.unpaid_units,
         "lines": [_line(statement, entry) for entry in statement.entries],
@@ -79,23 +80,14 @@ def to_csv(statement: Statement) -> str:
 
 def to_html(statement: Statement) -> str:
     """One file, with no script and nothing to fetch."""
-    from jinja2 import Environment, PackageLoader, StrictUndefined
-
-    pages = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    pages.filters["money"] = partial(_money, decimals=statement.decimals)
-    pages.filters["figure"] = lambda value, places: _signed(f"{value:z,.{places}f}")
-    pages.filters["when"] = lambda text: text[:16].replace("T", " ")
+    filters: dict[str, Callable[..., str]] = {
+        "money": partial(_money, decimals=statement.decimals),
+        "when": lambda text: text[:16].replace("T", " "),
+    }
     document = to_json(statement)
     used = [column for column in COLUMNS if any(line[column] for line in document["lines"])]
     has_flexibility = any(entry.terms and entry.terms.rule.is_flexibility for entry in statement.entries)
-    page = pages.get_template("statement.html")
-    return page.render(s=document, columns=used, has_flexibility=has_flexibility)
+    return render("statement.html", filters, s=document, columns=used, has_flexibility=has_flexibility)
 
 
 def _money(units: int, decimals: int) -> str:
@@ -110,11 +102,12 @@ def _time(statement: Statement, utc_s: int) -> str:
     return datetime.fromtimestamp(utc_s, statement.zone).isoformat()
 
 
-def _standing(standing: Standing) -> dict[str, Any]:
-    own = standing.account
-    figures = {
-        name: getattr(own, name) for name in ("balance", "free", "locked", "pledged", "bonded", "debt")
-    }
+def _standing(statement: Statement, standing: Standing) -> dict[str, Any]:
+    names = ("balance", "free", "locked", "pledged", "bonded", "debt")
+    figures = {name: getattr(standing.account, name) for name in names}
+    if statement.dated_by == "delivery":
+        # A balance by value date was never the contract's at any block, so it has no parts.
+        figures |= dict.fromkeys(names[1:-1])
     return {**figures, "block": standing.block, "checked_block": standing.checked_block}
 
 

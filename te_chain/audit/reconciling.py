@@ -5,7 +5,7 @@ from typing import Any
 
 from te_chain.audit.books import Books
 from te_chain.audit.findings import TOKEN_UNITS, Finding
-from te_chain.audit.rounds import missing_events
+from te_chain.audit.gaps import missing_events
 from te_chain.chain import Reverted
 from te_chain.core.errors import ChainError
 from te_chain.ledger.contract import items, unpack
@@ -17,7 +17,7 @@ _BATCH = 1000
 
 
 def record_gap(ledger: Ledger, record: RoundRecord, block: int | None) -> Finding | None:
-    """A round that has ended can be compared with any later state, so it needs no `block`."""
+    """Compares a round's events with its state at `block`. For an ended round any later state serves."""
     state = ledger.exchange.call("getRound", record.number, block=block)
     book, entries = state["book"], record.entries
     # Releasing a cancelled round winds its book back.
@@ -75,10 +75,7 @@ def holdings(ledger: Ledger, block: int) -> tuple[int, int | None, list[Finding]
 
 def _differences(rule: str, what: str, stated: int, rebuilt: int, account: str | None) -> Iterator[Finding]:
     if stated != rebuilt:
-        message = (
-            f"{what} is {stated:,} units in the contract, and {rebuilt:,} by the events. "
-            "The node may have left some out"
-        )
+        message = f"{what} is {stated:,} units in the contract, and {rebuilt:,} by the events"
         yield Finding(rule, message, None, None, account, stated - rebuilt, TOKEN_UNITS)
 
 

@@ -6,11 +6,13 @@ from functools import partial
 
 from te_chain.audit.arithmetic import collateral_step
 from te_chain.audit.findings import TOKEN_UNITS, Finding, RoundVerdict
+from te_chain.audit.gaps import is_behind_node, missing_events
 from te_chain.audit.notes import payout_notes, price_notes
 from te_chain.audit.payouts import Recomputed, recompute
 from te_chain.client.published import read_auction
 from te_chain.client.verification import rule_mismatch, verdict_on
-from te_chain.core.results import Fault, Optimality, Verdict
+from te_chain.core.results import Fault, Optimality, Result, Verdict
+from te_chain.ledger.contract import items, unpack
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, Proposal, RoundRecord
@@ -21,8 +23,12 @@ from te_chain.markets.auction import Auction
 MALFORMED = (UnreadableError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
-def audit_round(ledger: Ledger, record: RoundRecord) -> RoundVerdict:
-    """Checks as much as the round has reached. Only a failure to reach the chain raises."""
+def audit_round(ledger: Ledger, record: RoundRecord, *, cross_check: bool = False) -> RoundVerdict:
+    """Checks as much as the round has reached: its document, its result and its payouts.
+
+    With `cross_check`, a result that passes is also run through pandapower's power flow. Raises ChainError
+    only if the node cannot be reached or lacks history.
+    """
     auction, findings = _auction(ledger, record)
     name = auction.market if auction else None
     verdict = partial(RoundVerdict, record.number, record.phase.name.lower(), name)
@@ -43,23 +49,35 @@ def audit_round(ledger: Ledger, record: RoundRecord) -> RoundVerdict:
         findings.append(Finding("evidence", message, record.number, accepted.chunks[0].tx_hash))
         return verdict(Optimality.UNPROVEN, findings=tuple(findings))
     checked = verdict_on(auction, result) if auction and not findings else Verdict((), Optimality.UNPROVEN)
-    findings += _fault_findings(ledger, record, accepted, checked.faults)
+    faults, dispatches = list(checked.faults), 0
+    if cross_check and auction and not findings and not faults:
+        dispatches, faults = _cross_check(auction, result)
+    is_skipped = cross_check and auction and auction.network and auction.network.circuit
+    skipped = (
+        ["it was not cross-checked, as pandapower cannot model its three-phase network"] if is_skipped else []
+    )
+    findings += _fault_findings(ledger, record, accepted, faults)
     own = recompute(ledger, record, book, result)
     findings += _position_findings(ledger, record, accepted, own)
-    findings += _payout_findings(record, own, collateral_step(ledger.decimals))
+    wrong_payouts = list(_payout_findings(record, own, collateral_step(ledger.decimals)))
+    if wrong_payouts and is_behind_node(ledger) and not _has_settled_readings(ledger, record):
+        gap = "the readings are not those that the round was settled on"
+        return verdict(Optimality.UNPROVEN, findings=(missing_events(gap, record.number, record.opened_tx),))
+    findings += wrong_payouts
     lines = [line for chunk in own.chunks for line in chunk]
     return verdict(
-        Optimality.UNPROVEN if checked.faults else checked.optimality,
+        Optimality.UNPROVEN if faults else checked.optimality,
         payouts=len(lines) + bool(own.provider) + bool(own.sponsor),
         findings=tuple(findings),
-        notes=(*payout_notes(lines, ledger.decimals), *price_notes(record, book, result)),
+        notes=(*payout_notes(lines, ledger.decimals), *price_notes(record, book, result), *skipped),
+        cross_checked=dispatches,
     )
 
 
-def missing_events(what: str, number: int | None = None, tx_hash: str | None = None) -> Finding:
-    return Finding(
-        "events", f"{what}, so events are missing. Use a node that keeps all logs", number, tx_hash
-    )
+def _cross_check(auction: Auction, result: Result) -> tuple[int, list[Fault]]:
+    from te_chain.audit.crosscheck import cross_check  # pandapower takes a second to import.
+
+    return cross_check(auction, result)
 
 
 def _auction(ledger: Ledger, record: RoundRecord) -> tuple[Auction | None, list[Finding]]:
@@ -75,7 +93,7 @@ def _auction(ledger: Ledger, record: RoundRecord) -> tuple[Auction | None, list[
 
 
 def _gap(ledger: Ledger, record: RoundRecord, accepted: Proposal) -> str:
-    """Why the events cannot be all of a round that the contracts cleared, if they cannot."""
+    """Returns why events must be missing from a round that the contracts cleared, or an empty string."""
     committees = ledger.directory().committees
     if record.committee_id >= len(committees):
         return "the round's committee was never appointed"
@@ -90,10 +108,21 @@ def _gap(ledger: Ledger, record: RoundRecord, accepted: Proposal) -> str:
     return ""
 
 
+def _has_settled_readings(ledger: Ledger, record: RoundRecord) -> bool:
+    """Returns whether the events show the readings that each chunk's transaction settled on."""
+    settle = items("Settlement", "function")["settle"]
+    for index, chunk in enumerate(record.settled):
+        called = ledger.chain.transaction(chunk.tx_hash).input
+        data = record.readings[index].data if index in record.readings else b""
+        if called[:4] != settle.digest[:4] or unpack(settle.inputs, called[4:])["readings"] != data:
+            return False
+    return True
+
+
 def _fault_findings(
     ledger: Ledger, record: RoundRecord, accepted: Proposal, faults: Sequence[Fault]
 ) -> Iterator[Finding]:
-    """Each leads to the transaction that posted its account's fills, or else the prices and evidence."""
+    """Yields each fault with the transaction that posted its account's fills, or else the first chunk."""
     if not faults:
         return
     name = ledger.directory().name

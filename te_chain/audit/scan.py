@@ -1,6 +1,5 @@
 """The audit of a whole deployment: its code, every round, and every balance."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +7,13 @@ from pathlib import Path
 from eth_abi.exceptions import DecodingError
 
 from te_chain.audit.checkpoint import Checkpoint
-from te_chain.audit.code import code_findings, is_test_token
+from te_chain.audit.code import check_code, is_test_token
 from te_chain.audit.findings import AuditReport, Finding, RoundVerdict
+from te_chain.audit.gaps import missing_events, what_to_keep, without_node_faults
 from te_chain.audit.history import History
 from te_chain.audit.reconciling import book_findings, holdings, record_gap
-from te_chain.audit.rounds import audit_round, missing_events
-from te_chain.chain import Block, Reorganised
+from te_chain.audit.rounds import audit_round
+from te_chain.chain import Cursor, MissingHistory, Position, Reorganised, is_canonical
 from te_chain.ledger.contract import Event
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
@@ -28,81 +28,107 @@ def audit_ledger(
     *,
     state: Path | str | None = None,
     save_every_s: float = 10,
+    cross_check: bool = False,
 ) -> AuditReport:
-    """`progress` hears of rounds done and in all. With `state`, it resumes from that file and keeps it.
+    """Audits a deployment from its ledger alone.
 
-    Whatever is wrong on the ledger is a finding. A node that cannot be reached raises ChainError.
+    Whatever is wrong on the ledger is a finding. History that a node lacks is never one: the report then
+    lists it under `unfinished`, and is not `ok`.
+
+    Args:
+        ledger: The deployment, on a node or replayed from an archive.
+        progress: Called with the number of rounds done, and of all rounds.
+        state: A file to resume from, which is then kept up to date.
+        save_every_s: How often that file is written.
+        cross_check: Whether to run each dispatch through pandapower's power flow as well.
+
+    Raises:
+        ChainError: The node cannot be reached, or the chain reorganised during the audit.
+        InputError: The state file is damaged, or is of another deployment.
     """
-    findings = tuple(code_findings(ledger))
-    blank = AuditReport(ledger.deployment.chain_id, ledger.exchange.address, is_test_token(ledger), findings)
-    if findings:
+    findings, unfinished = check_code(ledger)
+    deployment = ledger.deployment
+    blank = AuditReport(
+        deployment.chain_id, ledger.exchange.address, is_test_token(ledger), findings, unfinished=unfinished
+    )
+    if findings or unfinished:
         return blank
+    path = None if state is None else Path(state)
     try:
-        return _scanned(ledger, blank, progress, None if state is None else Path(state), save_every_s)
-    except (DecodingError, UnicodeDecodeError) as error:
-        message = f"an event or an answer of the node cannot be decoded: {error}"
-        return replace(blank, findings=(Finding("events", message),))
+        report = _scanned(blank, path, lambda: _Scan(ledger, progress, path, save_every_s, cross_check))
+    except MissingHistory as error:
+        return replace(blank, unfinished=(str(error), what_to_keep(ledger)))
+    except UnicodeDecodeError as error:
+        return replace(
+            blank, findings=(Finding("events", f"an event holds text that is not UTF-8: {error}"),)
+        )
+    except DecodingError as error:
+        report = replace(blank, findings=(Finding("events", f"an event cannot be decoded: {error}"),))
+    return without_node_faults(ledger, report)
 
 
-def _scanned(
-    ledger: Ledger, blank: AuditReport, progress: Progress | None, path: Path | None, save_every_s: float
-) -> AuditReport:
-    saved = Checkpoint.load(path, ledger.deployment) if path else None
-    if saved and not _stands(ledger, saved.block, saved.block_hash):
-        note = f"Block {saved.block} is not as the state file has it, so the audit started anew."
-    elif saved:
-        scan = _Scan(ledger, progress, path, save_every_s)
+def _scanned(blank: AuditReport, path: Path | None, new_scan: Callable[[], "_Scan"]) -> AuditReport:
+    """Resumes from the state file if it can be used, and otherwise reads the whole history."""
+    scan = new_scan()
+    saved = Checkpoint.load(path, scan.ledger.deployment) if path else None
+    if saved is None:
+        return scan.run(blank)
+    if not is_canonical(scan.ledger.chain, Position(saved.block, saved.block_hash)):
+        cause = f"Block {saved.block} is not as the state file has it"
+    elif scan.cross_check and not saved.cross_checked:
+        cause = "The state file's rounds were not cross-checked"
+    else:
         scan.resume(saved)
         report = scan.run(replace(blank, notes=(f"Resumed after block {saved.block}.",)))
         if not scan.mismatches:
             return report
         # The node of an earlier run may have left events out.
-        note = "The state file does not lead to the contract's balances, so the audit started anew."
-    return _Scan(ledger, progress, path, save_every_s).run(replace(blank, notes=(note,) if saved else ()))
-
-
-def _stands(ledger: Ledger, number: int, block_hash: str) -> bool:
-    return number <= ledger.chain.head().number and ledger.chain.block(number).hash == block_hash
+        cause = "The state file does not lead to the contract's balances"
+    return new_scan().run(replace(blank, notes=(f"{cause}, so the audit started anew.",)))
 
 
 class _Scan:
-    def __init__(self, ledger: Ledger, progress: Progress | None, path: Path | None, every_s: float) -> None:
-        self.mismatches: list[Finding] = []  # between the events and the state
-        self._ledger, self._progress, self._path, self._every_s = ledger, progress, path, every_s
+    """One pass over the events, which audits each round as it ends."""
+
+    def __init__(
+        self, ledger: Ledger, progress: Progress | None, path: Path | None, every_s: float, cross_check: bool
+    ) -> None:
+        self.ledger, self.cross_check = ledger, cross_check
+        self.mismatches: list[Finding] = []  # between the events and the contracts' state
+        self._progress, self._path, self._every_s = progress, path, every_s
         self._history = History(ledger.decimals)
-        self._at = Checkpoint(ledger.deployment.block - 1)
+        self._cursor = Cursor(ledger.chain, ledger.deployment.block)
+        self._last_event: tuple[int | None, str | None] = (None, None)  # its block and transaction
         self._verdicts: dict[int, RoundVerdict] = {}
-        self._faulty: dict[int, int] = {}  # each such round's first block
-        self._total = ledger.round_count()
-        self._saved_at = time.monotonic()
+        self._faulty: dict[int, int] = {}  # the first block of each round that has a finding
+        self._round_count = ledger.round_count()
 
     def resume(self, saved: Checkpoint) -> None:
-        self._at = saved
+        self._cursor.position = Position(saved.block, saved.block_hash)
+        self._last_event = (saved.last_block, saved.last_transaction)
         self._history.books.restore(saved.books)
         self._verdicts = {verdict.round: verdict for verdict in saved.passed}
         for number, first in saved.again:
-            for event in self._ledger.events(first, saved.block, [None, number.to_bytes(32)]):
+            for event in self.ledger.events(first, saved.block, [None, number.to_bytes(32)]):
                 if event.args.get("round") == number and self._take(event, self._history.follow):
                     break
 
     def run(self, report: AuditReport) -> AuditReport:
-        ledger, books = self._ledger, self._history.books
+        ledger, books = self.ledger, self._history.books
         # Most nodes keep only recent states, so the balances are compared as near the head as can be.
-        head = self._read_to(ledger.chain.head())
-        for _ in range(_CATCH_UPS):
-            if (newest := ledger.chain.head()).number <= head.number:
+        for _ in range(1 + _CATCH_UPS):
+            if not self._read_new_blocks():
                 break
-            head = self._read_to(newest)
-        gaps = [
+        head = self._cursor.head
+        unended = [
             (record, record_gap(ledger, record, head.number)) for record in self._history.records.values()
         ]
         self.mismatches += book_findings(ledger, books, head.number)
         owed_units, held_units, shortfalls = holdings(ledger, head.number)
-        if not _stands(ledger, head.number, head.hash):
-            raise Reorganised
-        self._save()
-        for record, gap in gaps:
-            self._judge(record, gap)
+        self._cursor.check()
+        self._save(Position(head.number, head.hash))
+        for record, gap in unended:
+            self._audit_round(record, gap)
         if len(self._verdicts) != books.opened:
             self.mismatches.append(missing_events("a round could not be read again"))
         verdicts = tuple(self._verdicts[number] for number in sorted(self._verdicts))
@@ -110,33 +136,28 @@ class _Scan:
         spare = [f"The escrow holds {spare_units:,} units that nobody deposited."] * (spare_units > 0)
         return replace(
             report,
-            findings=(*shortfalls, *self.mismatches, *(own for v in verdicts for own in v.findings)),
+            findings=(*shortfalls, *self.mismatches, *(found for v in verdicts for found in v.findings)),
             verdicts=verdicts,
             notes=(*report.notes, *spare),
             accounts=len(books.accounts),
             owed_units=owed_units,
             held_units=held_units,
-            last_block=self._at.last_block,
-            last_transaction=self._at.last_transaction,
+            last_block=self._last_event[0],
+            last_transaction=self._last_event[1],
         )
 
-    def _read_to(self, head: Block) -> Block:
-        at = self._at
-        before = (at.block, at.block_hash)
-        for event in self._ledger.events(at.block + 1, head.number):
-            log = event.log
-            if log.block_number != at.block and time.monotonic() - self._saved_at >= self._every_s:
-                self._save()
-            at.block, at.block_hash = log.block_number, log.block_hash
-            at.last_block, at.last_transaction = log.block_number, log.tx_hash
-            self._take(event, lambda event: self._history.apply(event)[1])
-        if before[1] and not _stands(self._ledger, *before):
+    def _read_new_blocks(self) -> bool:
+        """Takes the events up to the head, and returns whether there was any new block."""
+        before = self._cursor.position
+        if self._cursor.rewind() and before:
             raise Reorganised
-        at.block, at.block_hash = head.number, head.hash
-        return head
+        for event in self._cursor.read(self.ledger.events, self._save, self._every_s):
+            self._last_event = (event.log.block_number, event.log.tx_hash)
+            self._take(event, lambda event: self._history.apply(event)[1])
+        return self._cursor.position != before
 
     def _take(self, event: Event, apply: Callable[[Event], RoundRecord | None]) -> bool:
-        """Whether the event ended a round."""
+        """Applies an event, audits any round that it ends, and returns whether it ended one."""
         try:
             ended = apply(event)
         except LookupError:
@@ -146,27 +167,27 @@ class _Scan:
                 self.mismatches.append(missing_events(what, number, event.log.tx_hash))
             return False
         if ended:
-            self._judge(ended, record_gap(self._ledger, ended, None))
+            self._audit_round(ended, record_gap(self.ledger, ended, None))
         return ended is not None
 
-    def _judge(self, record: RoundRecord, gap: Finding | None) -> None:
+    def _audit_round(self, record: RoundRecord, gap: Finding | None) -> None:
         if gap:
             verdict = RoundVerdict(record.number, record.phase.name.lower(), None, None, findings=(gap,))
         else:
-            verdict = audit_round(self._ledger, record)
+            verdict = audit_round(self.ledger, record, cross_check=self.cross_check)
         self._verdicts[record.number] = verdict
         if not verdict.ok:
             self._faulty[record.number] = record.opened_block
         if self._progress:
-            self._progress(len(self._verdicts), max(self._total, self._history.books.opened))
+            self._progress(len(self._verdicts), max(self._round_count, self._history.books.opened))
 
-    def _save(self) -> None:
-        if self._path and self._at.block_hash and not self.mismatches:
+    def _save(self, position: Position) -> None:
+        if self._path and not self.mismatches:
             pending = [(number, record.opened_block) for number, record in self._history.records.items()]
-            replace(
-                self._at,
+            Checkpoint(
+                *(*position, *self._last_event),
                 books=self._history.books.to_json(),
                 passed=[verdict for verdict in self._verdicts.values() if verdict.ok],
                 again=[*self._faulty.items(), *pending],
-            ).save(self._path, self._ledger.deployment)
-        self._saved_at = time.monotonic()
+                cross_checked=self.cross_check,
+            ).save(self._path, self.ledger.deployment)

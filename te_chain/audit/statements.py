@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
+from itertools import accumulate
 
 from te_chain.audit.books import Account
 from te_chain.audit.code import is_test_token
@@ -44,6 +45,13 @@ class Statement:
     opening: Standing
     closing: Standing
     entries: tuple[Entry, ...]
+    dated_by: str = "settlement"  # or "delivery"
+
+    @property
+    def currency(self) -> str:
+        """The currency that its rounds name, or an empty string if they name none or several."""
+        currencies = {entry.currency for entry in self.entries if entry.currency}
+        return currencies.pop() if len(currencies) == 1 else ""
 
     @property
     def totals_units(self) -> dict[str, int]:
@@ -64,10 +72,14 @@ def statement_of(
     zone: tzinfo = UTC,
     progress: Callable[[int, int], None] | None = None,
 ) -> Statement:
-    """`account` is a name or an address. A line belongs to the time of its block, as a balance does."""
+    """Returns the statement of `account`, a name or an address. Each line has the time of its block.
+
+    Raises InputError for an unknown account, and ChainError if the node's events do not add up to the
+    contract's balances.
+    """
     if start_utc_s is not None and end_utc_s is not None and start_utc_s >= end_utc_s:
         raise InputError("The statement would end before it starts.")
-    chain, head, address = ledger.chain, ledger.chain.head(), _address(ledger, account)
+    chain, head, address = ledger.chain, ledger.chain.head(), address_of(ledger, account)
     blocks = range(ledger.deployment.block, head.number + 1)
     first, after = (
         default if utc_s is None else blocks.start + bisect_left(blocks, utc_s, key=chain.block_time)
@@ -96,8 +108,36 @@ def statement_of(
     )
 
 
-def _address(ledger: Ledger, account: str) -> str:
-    """An address is never taken for a name, so that nobody can be registered under another's."""
+def by_delivery(whole: Statement, start_utc_s: int | None = None, end_utc_s: int | None = None) -> Statement:
+    """Cuts a range out of a statement of the whole history, with each payout dated by its delivery.
+
+    The balances are then those by value date, as a bank gives them: the sum of all lines dated earlier.
+    """
+    dated = sorted(whole.entries, key=lambda entry: entry.delivery_utc_s)
+    times = [entry.delivery_utc_s for entry in dated]
+    start_utc_s = min([whole.start_utc_s, *times[:1]]) if start_utc_s is None else start_utc_s
+    end_utc_s = max([whole.as_of_utc_s, start_utc_s, *times[-1:]]) + 1 if end_utc_s is None else end_utc_s
+    if start_utc_s >= end_utc_s:
+        raise InputError("The statement would end before it starts.")
+    first, after = bisect_left(times, start_utc_s), bisect_left(times, end_utc_s)
+    balances = list(accumulate((entry.movement.units for entry in dated), initial=0))
+    debts = list(accumulate((entry.movement.debt_units for entry in dated), initial=0))
+    opening, closing = (
+        replace(whole.closing, account=Account(free=balances[at], debt=debts[at])) for at in (first, after)
+    )
+    return replace(
+        whole,
+        start_utc_s=start_utc_s,
+        end_utc_s=end_utc_s,
+        opening=opening,
+        closing=closing,
+        entries=tuple(replace(dated[at], balance_units=balances[at + 1]) for at in range(first, after)),
+        dated_by="delivery",
+    )
+
+
+def address_of(ledger: Ledger, account: str) -> str:
+    """Returns an account's address. A full address is never looked up as a name, which could be forged."""
     addresses = ledger.directory().addresses
     if account.startswith("0x") and (len(account) >= 42 or account not in addresses):
         return checksummed(address_bytes(account))

@@ -41,6 +41,7 @@ COMMANDS = {
     "audit": ("audit", "Verify every round of an archive or a live deployment."),
     "export": ("audit", "Write a live deployment to an archive."),
     "statement": ("statement", "Show why an account was paid what it was paid."),
+    "bill": ("bill", "Show what an account's electricity cost, by day of delivery."),
     "serve": ("serve", "Serve the explorer."),
     "fleet": ("fleet", "Clear, compare or audit many feeders in parallel."),
 }

@@ -12,6 +12,7 @@ from te_chain.audit.findings import FORMAT
 from te_chain.chain import ArchiveError
 from te_chain.cli.output import json_option, print_json, print_table, progress
 from te_chain.cli.source import live_options, open_live, open_source, source_options
+from te_chain.core.errors import ChainError
 
 
 @click.command("audit")
@@ -23,6 +24,7 @@ from te_chain.cli.source import live_options, open_live, open_source, source_opt
     help="Resume from this file if it exists, and keep it up to date.",
 )
 @click.option("--rounds", "list_rounds", is_flag=True, help="List the verdict on each round.")
+@click.option("--cross-check", is_flag=True, help="Also run each dispatch through pandapower's power flow.")
 @json_option
 def audit_command(
     folder: Path | None,
@@ -31,21 +33,29 @@ def audit_command(
     confirmations: int,
     state: Path | None,
     list_rounds: bool,
+    cross_check: bool,
     as_json: bool,
 ) -> None:
     """Verify the code, every round, every payout and every balance of a deployment.
 
-    DIR is a folder that `run` or `export` wrote, or a bare archive. A finding makes the exit status 1.
+    DIR is a folder that `run` or `export` wrote, or a bare archive. The exit status is 1 if there is a
+    finding, or if the audit could not finish.
     """
     try:
         ledger = open_source(folder, rpc, deployment, confirmations, state)
+        with progress("Auditing") as advance:
+            report = audit_ledger(ledger, advance, state=state, cross_check=cross_check)
     except (ArchiveError, DeploymentError) as error:
         if as_json:
             finding = asdict(Finding("archive", str(error)))
             print_json({"format": FORMAT, "ok": False, "rounds": 0, "findings": [finding]})
         raise
-    with progress("Auditing") as advance:
-        report = audit_ledger(ledger, advance, state=state)
+    except ChainError as error:
+        if as_json:
+            print_json(
+                {"format": FORMAT, "ok": False, "rounds": 0, "findings": [], "unfinished": [str(error)]}
+            )
+        raise ChainError(f"The audit could not finish, and has no finding. {error}") from None
     if as_json:
         print_json(report.to_json())
     else:

@@ -185,7 +185,10 @@ def _show(
             entry = {name: getattr(outcome, name) for name in ("source", "status", "error", "warnings")}
             click.echo(json.dumps({**entry, "result": document}) + "," * (place < len(outcomes)))
         else:
-            verdict = "FAILED" if outcome.status else "ok"
+            unfinished = document.get("unfinished", ()) if document and not document.get("findings") else ()
+            verdict = "unfinished" if unfinished else "FAILED" if outcome.status else "ok"
+            for cause in unfinished:
+                warn(f"{source}: {cause}")
             rows.append({"feeder": source, "outcome": verdict, **(figures(document) if document else {})})
             _show_findings(source, (document or {}).get("findings", ()))
     if as_json:

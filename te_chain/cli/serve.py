@@ -6,9 +6,10 @@ from threading import Event, Thread
 
 import click
 
-from te_chain.cli.listening import is_local, listen, server_on, url_of
+from te_chain.cli.listening import allow_origin_option, is_local, listen, server_on, url_of
 from te_chain.cli.output import progress, warn
 from te_chain.cli.source import open_source, source_options
+from te_chain.core.cors import with_cors
 
 _POLL_S = 2
 
@@ -25,6 +26,7 @@ _POLL_S = 2
     help="Keep the index in this file, so that the next start is quick. By default it is temporary.",
 )
 @click.option("--rebuild", is_flag=True, help="Empty the index, and read the whole chain again.")
+@allow_origin_option
 def serve_command(
     folder: Path | None,
     rpc: str | None,
@@ -34,6 +36,7 @@ def serve_command(
     host: str,
     index: Path | None,
     rebuild: bool,
+    origins: tuple[str, ...],
 ) -> None:
     """Serve a read-only explorer and JSON API, of a run's folder or archive, or of a live deployment."""
     from te_chain.web.app import create_app
@@ -61,7 +64,7 @@ def serve_command(
         local_only = is_local(listener)
         if not local_only:
             warn("The explorer has no TLS and no login. Anyone who can reach it sees every name and payout.")
-        application = create_app(index, follower, live=live, local_only=local_only)
+        application = with_cors(create_app(index, follower, live=live, local_only=local_only), origins)
         server = server_on(listener, application, threads=8, max_request_body_size=1024)
         stop = Event()
         Thread(target=follower.follow, args=(stop, _POLL_S), daemon=True).start()

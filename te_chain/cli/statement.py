@@ -9,15 +9,15 @@ import click
 
 from te_chain.audit import formats
 from te_chain.audit.entries import COLUMNS
-from te_chain.audit.statements import Statement, statement_of
-from te_chain.chain import keystore_address
-from te_chain.cli.output import json_option, print_table, progress, warn
-from te_chain.cli.role import key_option, plain_address
+from te_chain.audit.statements import Statement, by_delivery, statement_of
+from te_chain.cli.documents import Output, account_options, chosen_account, output_options, zone_option
+from te_chain.cli.output import print_table, progress, warn
+from te_chain.cli.role import plain_address
 from te_chain.cli.source import open_source, source_options, timezone_option
 from te_chain.client.text import printable
 from te_chain.core.errors import InputError
 from te_chain.core.units import format_units
-from te_chain.inputs.times import parse_time, zone_named
+from te_chain.inputs.times import parse_time
 
 _FORMATS = {
     "csv": formats.to_csv,
@@ -28,19 +28,18 @@ _FORMATS = {
 
 @click.command("statement")
 @source_options
-@click.option("--account", help="A name, dso, provider, an address or a keystore.  [default: that of --key]")
-@key_option
+@account_options
 @click.option("--from", "start", metavar="DATE", help="The first day, as 2025-06-01, or a time.")
 @click.option("--to", "end", metavar="DATE", help="The last day, included; or a time, not included.")
+@click.option(
+    "--by",
+    type=click.Choice(["settlement", "delivery"]),
+    default="settlement",
+    show_default=True,
+    help="Date each payout by when it was paid, or by when its energy was delivered.",
+)
 @timezone_option
-@click.option(
-    "--format", "form", type=click.Choice(list(_FORMATS)), help="By default, that of --out's ending."
-)
-@click.option(
-    "--out", type=click.Path(dir_okay=False, path_type=Path), help="A file to write, in place of printing."
-)
-@click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
-@json_option
+@output_options
 def statement_command(
     folder: Path | None,
     rpc: str | None,
@@ -50,6 +49,7 @@ def statement_command(
     key: Path | None,
     start: str | None,
     end: str | None,
+    by: str,
     timezone: str,
     form: str | None,
     out: Path | None,
@@ -60,39 +60,31 @@ def statement_command(
 
     DIR is a folder that `run` or `export` wrote, or a bare archive.
     """
-    if not account:
-        if not key:
-            raise click.UsageError("name an account with --account, or your keystore with --key")
-        account = keystore_address(key)
-    try:
-        zone = zone_named(timezone)
-    except ValueError as error:
-        raise InputError(f"--timezone: {error}") from None
+    account, zone = chosen_account(account, key), zone_option(timezone)
     start_utc_s, end_utc_s = _moment("--from", start, zone, 0), _moment("--to", end, zone, 1)
-    if as_json and form and not out and form != "json":
-        raise InputError(f"--json and --format {form} cannot both be printed. Add --out FILE.")
-    if out and (form := form or out.suffix[1:].lower()) not in _FORMATS:
-        raise InputError(f"{out} does not end in .csv, .json or .html. Add --format.")
-    if out and out.exists() and not overwrite:
-        raise InputError(f"{out} already exists. Choose another name, or add --overwrite.")
+    output = Output.chosen(form, out, overwrite, as_json)
     ledger = open_source(folder, rpc, deployment, confirmations)
     if account not in ledger.directory().addresses:
         account = plain_address(account)
     with progress("Reading rounds") as advance:
-        statement = statement_of(ledger, account, start_utc_s, end_utc_s, zone, advance)
+        if by == "delivery":
+            statement = by_delivery(
+                statement_of(ledger, account, zone=zone, progress=advance), start_utc_s, end_utc_s
+            )
+        else:
+            statement = statement_of(ledger, account, start_utc_s, end_utc_s, zone, advance)
+    if by == "settlement" and (start or end) and not any(entry.terms for entry in statement.entries):
+        click.echo(
+            "Nothing was paid out in this time. For the energy delivered in it, add --by delivery.", err=True
+        )
     if any(entry.amounts_units["unexplained"] for entry in statement.entries):
         warn("the published results do not account for all of this money. Run te-chain audit")
-    if out and form:
-        out.write_bytes(_FORMATS[form](statement).encode(errors="replace"))
-        click.echo(f"Wrote {out}.", err=True)
-    if printed := "json" if as_json else None if out else form:
-        click.echo(_FORMATS[printed](statement).encode(errors="replace"), nl=False)
-    elif not out:
+    if not output.deliver(lambda name: _FORMATS[name](statement)):
         _print(statement)
 
 
 def _moment(option: str, text: str | None, zone: tzinfo, days_later: int) -> int | None:
-    """A bare date stands for the start of that day, or of a later one."""
+    """Returns a time in UTC seconds. A bare date gives the start of the day that is `days_later`."""
     if text is None:
         return None
     try:
@@ -113,7 +105,8 @@ def _print(statement: Statement) -> None:
     rows = formats.rows(statement)
     wanted = ("round", "sold_kwh", "bought_kwh", *COLUMNS, "net")
     used = [name for name in wanted if any(row.get(name) for row in rows)]
-    columns = ("time", "kind", *used, "balance", *["unpaid_surplus"] * bool(statement.unpaid_units))
+    times = ("time", "delivery_start") if statement.dated_by == "delivery" else ("time",)
+    columns = (*times, "kind", *used, "balance", *["unpaid_surplus"] * bool(statement.unpaid_units))
     places = min(statement.decimals, 6)
     table = [
         {

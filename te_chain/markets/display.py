@@ -78,16 +78,17 @@ class Description:
 
 def wording(market: str) -> Wording:
     """Returns a market's sentences, or plain defaults for a market that is unknown or has none."""
-    return getattr(_display(market), "WORDING", Wording())
+    return getattr(display_module(market), "WORDING", Wording())
 
 
 def describe(auction: Auction, result: Result) -> Description:
     """Returns what the market shows of a published result. Dishonest evidence can make this raise."""
-    market_describe = getattr(_display(auction.market), "describe", None)
+    market_describe = getattr(display_module(auction.market), "describe", None)
     return market_describe(auction, result) if market_describe else Description()
 
 
-def _display(market: str) -> ModuleType | None:
+def display_module(market: str) -> ModuleType | None:
+    """Returns the market's module `display`, if it is a known market and has one."""
     if market not in MARKETS:
         return None
     name = f"{__package__}.{module_name(market)}.display"

@@ -2,7 +2,8 @@
 
 import gzip
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,30 +13,33 @@ from flask import Flask, Response, abort, g, request
 from werkzeug.exceptions import HTTPException
 
 from te_chain.audit import formats
+from te_chain.audit.billing import bill_of, parse_day
+from te_chain.audit.billing import formats as bill_formats
 from te_chain.audit.statements import statement_of
 from te_chain.chain import address_bytes, checksummed
 from te_chain.chain.values import hash_bytes, to_hex
 from te_chain.core.errors import InputError, TeChainError
+from te_chain.inputs.times import zone_named
 from te_chain.web import page
 from te_chain.web.follower import Follower
 from te_chain.web.store import LISTS, Item, Store, compact
 
 PER_PAGE, MOST_PER_PAGE = 100, 1000
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
-_STATEMENT_WAIT_S = 5
+_DOCUMENT_WAIT_S = 5
 
 
 def create_app(index: Path, follower: Follower, *, live: bool, local_only: bool = True) -> Flask:
-    """With `local_only`, requests must be addressed to this machine, which keeps other sites' pages out."""
+    """Returns the explorer. With `local_only` it answers only to localhost, against DNS rebinding."""
     app = Flask(__name__, static_folder=None)
 
     def store() -> Store:
-        """All of one request's reads see the same state of the index."""
+        """Returns the request's connection, on which every read sees the same state of the index."""
         if "store" not in g:
             g.store = Store(index, read_only=True)
             g.store.db.execute("BEGIN")
-        own: Store = g.store
-        return own
+        opened: Store = g.store
+        return opened
 
     @app.teardown_request
     def close(_: BaseException | None) -> None:
@@ -97,20 +101,45 @@ def create_app(index: Path, follower: Follower, *, live: bool, local_only: bool 
     def account(address: str) -> Response:
         return _found(store().account(_address(address)), f"account {address}")
 
-    @app.get("/api/v1/accounts/<address>/statement.<any(html, csv):form>")
-    def statement(address: str, form: str) -> Response:
+    @contextmanager
+    def reading_chain(address: str) -> Iterator[None]:
+        """Holds the ledger for one account's document. Each reads the whole chain, so they take turns."""
         if not store().count("accounts", {"account": _address(address)}):
             abort(404, f"There is no account {address}.")
-        # It reads the whole chain, so only one is made at a time.
-        if not follower.lock.acquire(timeout=_STATEMENT_WAIT_S):
+        if not follower.lock.acquire(timeout=_DOCUMENT_WAIT_S):
             abort(503, "The explorer is busy reading the chain. Try again in a moment.")
         try:
-            own = statement_of(follower.ledger, address)
+            yield
+        except InputError:
+            raise
         except TeChainError:
-            abort(503, "The chain cannot be read just now, so no statement can be made.")
+            abort(503, "The chain cannot be read just now. Try again in a moment.")
         finally:
             follower.lock.release()
-        return Response((formats.to_html if form == "html" else formats.to_csv)(own), mimetype=f"text/{form}")
+
+    @app.get("/api/v1/accounts/<address>/statement.<any(html, csv):form>")
+    def statement(address: str, form: str) -> Response:
+        with reading_chain(address):
+            made = statement_of(follower.ledger, address)
+        text = formats.to_html(made) if form == "html" else formats.to_csv(made)
+        return Response(text, mimetype=f"text/{form}")
+
+    @app.get("/api/v1/accounts/<address>/bill", defaults={"form": "json"})
+    @app.get("/api/v1/accounts/<address>/bill.<any(html, csv):form>")
+    def bill(address: str, form: str) -> Response:
+        if request.args.keys() - {"from", "to", "timezone"}:
+            raise InputError("A bill takes only from, to and timezone.")
+        first, last = (parse_day(request.args.get(name), name) for name in ("from", "to"))
+        try:
+            zone = zone_named(request.args["timezone"]) if "timezone" in request.args else None
+        except ValueError as error:
+            raise InputError(f"timezone: {error}") from None
+        with reading_chain(address):
+            made = bill_of(follower.ledger, address, first, last, zone)
+        if form == "json":
+            return _json(bill_formats.to_json(made))
+        text = bill_formats.to_html(made) if form == "html" else bill_formats.to_csv(made)
+        return Response(text, mimetype=f"text/{form}")
 
     return app
 

@@ -40,12 +40,17 @@ def table_json(table: Table) -> dict[str, Any]:
 
 def congested(auction: Auction, result: Result) -> list[list[int]]:
     """Returns the branches at their limit, for each period."""
-    count = len(auction.network.branches) if auction.network else 0
+    network = auction.network
+    # The evidence of a three-phase round counts conductors, several of which make one drawn branch.
+    drawn = list(range(len(network.branches))) if network else []
+    if network and network.circuit:
+        drawn = [conductor.branch for conductor in network.circuit.conductors]
+    count = len(drawn)
     found: list[set[int]] = [set() for _ in range(auction.terms.periods)]
     for row in _rows(result.evidence.get("congested")):
         period, branch = row.get("period"), row.get("branch")
         if type(period) is int and type(branch) is int and 0 <= period < len(found) and 0 <= branch < count:
-            found[period].add(branch)
+            found[period].add(drawn[branch])
     return [sorted(branches) for branches in found]
 
 
@@ -83,4 +88,5 @@ def _rows(value: Any) -> list[dict[str, Any]]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e30
+    is_real: bool = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) < 1e30)

@@ -1,7 +1,6 @@
 """Brings the index up to the chain's head, and back from blocks that the chain has dropped."""
 
 import json
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
@@ -10,7 +9,7 @@ from te_chain.audit import AuditReport
 from te_chain.audit.books import Account, Movement
 from te_chain.audit.code import is_test_token
 from te_chain.audit.history import History
-from te_chain.chain import Block, Reorganised
+from te_chain.chain import Cursor, Position
 from te_chain.core.errors import ChainError, InputError
 from te_chain.ledger.contract import Event
 from te_chain.ledger.deployment import Committee
@@ -45,7 +44,7 @@ class Indexer:
                 f"{stored['chain_id']}. Name another file, or add --rebuild."
             )
         store.put("deployment", self._deployment)
-        self._at: tuple[int, str] | None = None  # None while memory may differ from the index
+        self._cursor = Cursor(ledger.chain, deployment.block)
         self._forget()
 
     def _forget(self) -> None:
@@ -56,36 +55,43 @@ class Indexer:
         self._block_time = (-1, 0)
 
     def sync(self, progress: Callable[[int, int], None] | None = None) -> bool:
-        """Whether anything but the head changed. After an error the index is as it was at a checkpoint."""
-        head = self._ledger.chain.head()
-        at, self._at = self._at, None
-        if at == (head.number, head.hash):
-            self._at = at
-            return False
-        with self._store.atomic():
-            changed = at is None or not self._stands(*at, head)
-            block = self._rewind(head) if changed or at is None else at[0]
-            saved_at, total = time.monotonic(), self._ledger.round_count() if progress else 0
-            block_hash = ""
-            for event in self._ledger.events(block + 1, head.number) if block < head.number else ():
-                if (
-                    block_hash not in ("", event.log.block_hash)
-                    and time.monotonic() - saved_at > self._every_s
-                ):
-                    self._checkpoint(block, block_hash, head)
-                    self._store.db.execute("COMMIT")
-                    self._store.db.execute("BEGIN")
-                    saved_at = time.monotonic()
-                block, block_hash, changed = event.log.block_number, event.log.block_hash, True
-                self._take(event)
-                if progress and event.name == "RoundOpened":
-                    progress(event.args["round"], max(total, event.args["round"]))
-            self._checkpoint(head.number, head.hash, head, keep=changed)
-        self._at = (head.number, head.hash)
+        """Reads the new blocks, and returns whether anything but the head changed.
+
+        After an error the index is as it was at a checkpoint.
+        """
+        store, cursor = self._store, self._cursor
+        saved = [
+            Position(*row)
+            for row in store.db.execute("SELECT block, hash FROM checkpoints ORDER BY block DESC")
+        ]
+        try:
+            changed = cursor.rewind(saved)
+            if not changed and cursor.position == (cursor.head.number, cursor.head.hash):
+                return False
+            with store.atomic():
+                if changed:
+                    self._restore(
+                        cursor.next_block - 1, lost_blocks=bool(saved) and cursor.position != saved[0]
+                    )
+                total = self._ledger.round_count() if progress else 0
+                for event in cursor.read(self._ledger.events, self._commit, self._every_s):
+                    changed = True
+                    self._take(event)
+                    if progress and event.name == "RoundOpened":
+                        progress(event.args["round"], max(total, event.args["round"]))
+                self._checkpoint(Position(cursor.head.number, cursor.head.hash), keep=changed)
+        except BaseException:
+            cursor.position = None  # Memory is now ahead of the index, so the next call restores it.
+            raise
         return changed
 
+    def _commit(self, position: Position) -> None:
+        self._checkpoint(position)
+        self._store.db.execute("COMMIT")
+        self._store.db.execute("BEGIN")
+
     def holds(self, report: AuditReport) -> bool:
-        """Whether the last transaction that an audit read is in the index, in the same block."""
+        """Returns whether the last transaction that an audit read is in the index, in the same block."""
         last = self._store.items("transactions", {"transaction": report.last_transaction})
         return report.last_transaction is None or any(item["block"] == report.last_block for item in last)
 
@@ -116,17 +122,11 @@ class Indexer:
         for table in ("verdicts", "findings"):
             self._store.db.execute(f"DELETE FROM {table}")
 
-    def _stands(self, number: int, block_hash: str, head: Block) -> bool:
-        return number <= head.number and self._ledger.chain.block(number).hash == block_hash
-
-    def _rewind(self, head: Block) -> int:
-        """Returns to the newest checkpoint that is still on the chain, or else to the start."""
+    def _restore(self, block: int, lost_blocks: bool) -> None:
+        """Returns the index and memory to the checkpoint at `block`, or to the start if there is none."""
         run = self._store.db.execute
         self._forget()
-        saved = run("SELECT block, hash FROM checkpoints ORDER BY block DESC").fetchall()
-        standing = (number for number, block_hash in saved if self._stands(number, block_hash, head))
-        block = next(standing, self._ledger.deployment.block - 1)
-        if saved and block != saved[0][0]:
+        if lost_blocks:
             self._drop_audit()
         run("DELETE FROM checkpoints WHERE block > ?", (block,))
         for (state,) in run("SELECT state FROM checkpoints WHERE block = ?", (block,)).fetchall():
@@ -143,7 +143,6 @@ class Indexer:
         run("DELETE FROM accounts")
         run("DELETE FROM names")
         self._rounds, self._accounts = set(self._history.records), set(self._history.books.accounts)
-        return block
 
     def _take(self, event: Event) -> None:
         log, books, number = event.log, self._history.books, event.args.get("round")
@@ -194,7 +193,10 @@ class Indexer:
     def _write_transactions(self) -> None:
         chain, hashes = self._ledger.chain, list(self._transactions)
         known = self._ledger.directory().committees
-        for sent, receipt in zip(chain.transactions(hashes), chain.receipts(hashes), strict=True):
+        blocks = [item["block"] for _, _, item in self._transactions.values()]
+        for sent, receipt in zip(
+            chain.transactions(hashes, blocks), chain.receipts(hashes, blocks), strict=True
+        ):
             part, appointed, item = self._transactions.pop(sent.hash)
             committees = known[:appointed]
             facts = {"account": sent.sender, "to": sent.to, "gas_used": receipt.gas_used}
@@ -230,18 +232,16 @@ class Indexer:
             self._store.put_account(item, directory.name(address))
         self._accounts.clear()
 
-    def _checkpoint(self, block: int, block_hash: str, head: Block, keep: bool = True) -> None:
-        """With `keep` false no event has come since the last, which then serves for this block too."""
-        store, history = self._store, self._history
+    def _checkpoint(self, position: Position, keep: bool = True) -> None:
+        """Writes what has changed. Without `keep` no event has come, so the last saved state still serves."""
+        store, history, (block, block_hash) = self._store, self._history, position
         if self._transactions:
             self._write_transactions()
         for number in sorted(self._rounds & history.records.keys()):
             self._write_round(history.records[number])
         self._rounds.clear()
         self._write_accounts()
-        # If the head still stands, so does every block that was read.
-        if not self._stands(head.number, head.hash, self._ledger.chain.head()):
-            raise Reorganised
+        self._cursor.check()
         store.put("indexed", {"block": block, "time_utc_s": self._ledger.chain.block_time(block)})
         if keep:
             pending = [(number, record.opened_block) for number, record in history.records.items()]
@@ -250,7 +250,7 @@ class Indexer:
             self._thin_checkpoints(block)
 
     def _thin_checkpoints(self, newest: int) -> None:
-        """Of those whose ages have the same power of two, the oldest stays."""
+        """Keeps one checkpoint for each doubling of age, so that their number grows only slowly."""
         run, ages = self._store.db.execute, set()
         for (block,) in run("SELECT block FROM checkpoints ORDER BY block").fetchall():
             if (age := (newest - block).bit_length()) in ages:

@@ -5,11 +5,13 @@ from typing import Any
 from te_chain.grid.network import Network
 
 
-def drawn(network: Network) -> dict[str, Any]:
-    """`x` counts branches from the root. The longest run keeps to one `y`, and each spur gets a free one.
+def drawn(full: Network) -> dict[str, Any]:
+    """Returns the diagram's buses and branches, and the phases of a three-phase network.
 
+    `x` counts branches from the slack bus. The longest run keeps to one `y`, and each spur gets a free one.
     A branch that closes a loop is a `tie`. No two of the other branches cross.
     """
+    network = full.single_line()
     order, parents, feeding = _spanning_tree(network)
     xs, ys = _places(order, parents)
     return {
@@ -28,7 +30,20 @@ def drawn(network: Network) -> dict[str, Any]:
             }
             for index, branch in enumerate(network.branches)
         ],
+        "phases": _phases(full),
     }
+
+
+def _phases(network: Network) -> list[dict[str, Any]]:
+    """Returns each phase of each bus, with its `place` in the table of prices."""
+    if network.circuit is None:
+        return []
+    names = [bus.name for bus in network.buses]
+    return [
+        {"place": index, "bus": bus, "phase": names[index].removeprefix(f"{names[bus]}.")}
+        for index in sorted(network.listed_places(()))
+        if (bus := network.circuit.places[index].bus) != index
+    ]
 
 
 def _spanning_tree(network: Network) -> tuple[list[int], dict[int, int], set[int]]:

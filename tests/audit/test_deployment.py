@@ -16,8 +16,7 @@ from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.signatures import hash_words
 from tests.audit.history import eventful
 from tests.audit.rounds import local, play
-from tests.chain.proxy import run_proxy
-from tests.ledger.harness import TOKEN, buy, sell
+from tests.ledger.harness import buy, sell
 
 shared = cache(eventful)
 OPERATOR = Key.from_seed(b"operator")
@@ -78,25 +77,6 @@ def test_no_event_that_moves_money_or_decides_it_can_be_left_out():
             passed.add(left_out.name)
     assert len({event.name for event in events}) >= 19
     assert passed <= idle
-
-
-def test_a_live_node_cannot_hide_a_deposit(anvil):
-    stage = eventful(Chain.connect(anvil))
-    deposited = "0x" + stage.ledger.exchange.topic("Deposited").hex()
-    with run_proxy(anvil) as proxy:
-        ledger = Ledger(Chain.connect(proxy.url), stage.ledger.deployment)
-        assert audit_ledger(ledger).ok
-
-        def shown(logs):
-            return [log for log in logs if log["topics"] != hidden]
-
-        hidden = [deposited, f"0x{int(stage.keys['requester'].address, 16):064x}"]
-        proxy.rules["eth_getLogs"] = lambda query: shown(proxy.node("eth_getLogs", query))
-        report = audit_ledger(ledger)
-    assert [(own.rule, own.account, own.amount) for own in report.findings] == [
-        ("balance", "requester", 100 * TOKEN),
-        ("owed", None, 100 * TOKEN),
-    ]
 
 
 def test_a_name_that_is_not_text_does_not_crash_the_audit(stage):

@@ -27,9 +27,9 @@ def checked(monkeypatch):
     """The number of each round that is audited."""
     numbers, audit_round = [], scan.audit_round
 
-    def counting(ledger, record):
+    def counting(ledger, record, **options):
         numbers.append(record.number)
-        return audit_round(ledger, record)
+        return audit_round(ledger, record, **options)
 
     monkeypatch.setattr(scan, "audit_round", counting)
     return numbers

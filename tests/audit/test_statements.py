@@ -236,3 +236,23 @@ def test_bad_input_is_explained(history, tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             statement_of(history[0], *arguments)
+
+
+def test_payouts_can_be_dated_by_delivery(tmp_path):
+    chain = Chain.embedded()
+    chain.record(tmp_path / "ledger.jsonl")
+    planned = local(sell("a", 10, 5), buy("b", 10, 5), start_utc_s=day(2) - 3600)
+    play(stage_for(planned, chain), planned)
+
+    def statement(date, *more):
+        return command("statement", tmp_path, "--account", "a", "--from", date, "--to", date, "--json", *more)
+
+    paid = statement("2025-01-02")
+    assert "trading" not in paid.stdout and "add --by delivery" in paid.stderr
+    assert "trading" in statement("2025-01-03").stdout
+    delivered, after = (json.loads(statement(f"2025-01-0{at}", "--by", "delivery").stdout) for at in (2, 3))
+    assert delivered["totals"]["energy"] == 50 * TOKEN and after["lines"] == []
+    assert delivered["opening"]["balance"] + sum(delivered["totals"].values()) == after["opening"]["balance"]
+    assert after["closing"]["balance"] == json.loads(statement("2025-01-03").stdout)["closing"]["balance"]
+    page = command("statement", tmp_path, "--account", "a", "--by", "delivery", "--format", "html").stdout
+    assert "dated by their delivery" in page and "2025-01-02 23:00" in page

@@ -114,3 +114,13 @@ def test_the_manual_names_every_field(api, history):
     singles = [api.get(path) for path in ("status", "rounds/1", f"accounts/{history.keys['a'].address}")]
     items = [item for name in LISTS for item in api.items(name)]
     assert {*LISTS, *(key for item in (*singles, *items) for key in item)} - manual == set()
+
+
+def test_a_bill(api, history):
+    path = f"accounts/{history.keys['b'].address}/bill"
+    assert api.get(path)["total_cents"] == 7000
+    assert api.get(path, **{"from": "2025-01-03", "timezone": "Europe/Berlin"})["lines"] == []
+    assert "Electricity bill for" in api.client.get(f"/api/v1/{path}.html").text
+    assert ",70.00," in api.client.get(f"/api/v1/{path}.csv").text
+    for query in ("from=soon", "timezone=Mars", "day=1", "from=2025-01-03&to=2025-01-02"):
+        assert api.client.get(f"/api/v1/{path}?{query}").status_code == 400

@@ -20,7 +20,10 @@ def serving(*arguments):
 def test_an_archive_is_served_as_its_report_shows_it(view, history, tmp_path):
     export_ledger(history.ledger, tmp_path / "run")
     offline = view(history.ledger)
-    with serving(tmp_path / "run") as server:
+    with serving(tmp_path / "run", "--allow-origin", "http://localhost:5173") as server:
+        for origin, allowed in (("http://localhost:5173", True), ("http://localhost:5174", False)):
+            headers = requests.get(f"{server.url}/api/v1/status", headers={"Origin": origin}).headers
+            assert headers.get("Access-Control-Allow-Origin") == (origin if allowed else None)
         served = view(server.url)
         served.page.locator("#verdict", has_text="Audit passed").wait_for()
         for path in (

@@ -1,9 +1,13 @@
 """How the explorer shows a real-time round."""
 
+from collections.abc import Iterator
+
 from te_chain.core.results import Result
 from te_chain.core.units import NANO
 from te_chain.markets.auction import Auction
 from te_chain.markets.display import Description, Wording
+from te_chain.markets.operations import Operation
+from te_chain.markets.real_time.dispatch import BALANCE_TOLERANCE
 from te_chain.markets.real_time.record import Replay
 from te_chain.markets.real_time.window import Window
 
@@ -32,3 +36,12 @@ def describe(auction: Auction, result: Result) -> Description:
             for number, cycle in enumerate(window.run(Replay(result.evidence, window.model)), 1)
         ]
     )
+
+
+def operations(auction: Auction, result: Result) -> Iterator[Operation]:
+    """Yields each cycle's dispatch, since the fills are only their sum."""
+    window = Window(auction)
+    for number, cycle in enumerate(window.run(Replay(result.evidence, window.model)), 1):
+        powers_kw = cycle.power_w / 1000
+        tolerance_kw = BALANCE_TOLERANCE * float(powers_kw.sum()) / 2
+        yield Operation(f"cycle {number}", 0, dict(enumerate(powers_kw.tolist())), {}, tolerance_kw)

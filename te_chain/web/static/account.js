@@ -32,7 +32,8 @@ async function accountPage(address) {
   const why = (payout) => `accounts/${account.account}/${payout.round}`;
   const places = moneyPlaces([net, ...Object.values(account.amounts_units)]);
   const held = (label, units) => units !== "0" && [label, money(units)];
-  const statement = (form, text) => h("a", { href: `api/v1/accounts/${account.account}/statement.${form}` }, text);
+  const forms = (name) => [["html", "printable page"], ["csv", "CSV"]].map(([form, text], at) =>
+    [at > 0 && " or ", h("a", { href: `api/v1/accounts/${account.account}/${name}.${form}` }, text)]);
   const pending = open.items.find((order) => order.round > (last?.round ?? 0));
   return [
     heading(account.name, badge(ROLES[account.role] ?? "Not registered"), account.bus && `At bus ${account.bus}. `, h("code", account.account)),
@@ -66,8 +67,8 @@ async function accountPage(address) {
         held("Owed to the DSO", account.debt_units),
       ]),
       h("p.quiet.source", source === server
-        ? ["Statement: ", statement("html", "printable page"), " or ", statement("csv", "CSV")]
-        : ["For a statement to print, run ", h("code", "te-chain statement"), "."]),
+        ? ["Bill: ", forms("bill"), ". Statement: ", forms("statement"), "."]
+        : ["For a page to print, run ", h("code", "te-chain bill"), " or ", h("code", "te-chain statement"), "."]),
     ),
     await movementsCard("Every change of the balance", { ...query, order: "newest" }),
   ];

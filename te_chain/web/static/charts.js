@@ -39,6 +39,36 @@ function chart(label, traces, { height = 300, ...layout }, pick) {
 const busPrices = ({ prices_nano: parts }) => parts.energy.map((_, bus) => sum(PARTS.map((part) => parts[part][bus])));
 const usedParts = ({ prices_nano: parts }) => PARTS.filter((part) => parts[part].some(Boolean));
 
+/** The period with the prices of whole buses only. They come first among a three-phase network's places. */
+function byWholeBus(network, period) {
+  const cut = ([part, prices]) => [part, prices.slice(0, network.buses.length)];
+  return { ...period, prices_nano: period.prices_nano && Object.fromEntries(Object.entries(period.prices_nano).map(cut)) };
+}
+
+function busAxis(network) {
+  const count = network.buses.length;
+  const ticks = network.buses.map((_, bus) => bus).filter((bus) => bus % Math.ceil(count / (isNarrow() ? 6 : count > 100 ? 8 : 14)) === 0);
+  const ticktext = ticks.map((bus) => plain(clipped(network.buses[bus].name, 10)));
+  return axis("Bus", { range: [-0.7, count - 0.3], tickvals: ticks, ticktext, showgrid: false, zeroline: false, showspikes: false });
+}
+
+function phasesChart(network, period) {
+  const [totals, used] = [busPrices(period), usedParts(period)];
+  const symbols = ["circle", "square", "diamond", "circle-open", "square-open", "diamond-open"];
+  const names = [...new Set(network.phases.map(({ phase }) => phase))].sort((a, b) => a.length - b.length || a.localeCompare(b));
+  const traces = names.map((name, at) => {
+    const places = network.phases.filter(({ phase }) => phase === name);
+    const label = ({ bus, place }) => [
+      `<b>${plain(`${network.buses[bus].name}.${name}`)}: ${price(totals[place])}</b>`,
+      ...used.map((part) => `${AMOUNTS[part]} ${price(period.prices_nano[part][place])}`),
+    ].join("<br>");
+    const marker = { color: SERIES[at % SERIES.length], symbol: symbols[at % symbols.length], size: network.buses.length > 60 ? 5 : 9, opacity: 0.85 };
+    const points = { x: places.map(({ bus }) => bus), y: places.map(({ place }) => toPrice(totals[place])) };
+    return { name: `Phase ${plain(name)}`, mode: "markers", ...points, marker, ...hover(places.map(label)) };
+  });
+  return chart("Prices by phase", traces, { height: 280, showlegend: true, xaxis: busAxis(network), yaxis: axis(perKwh()) });
+}
+
 function busLabels(network, period) {
   const [totals, used] = [busPrices(period), usedParts(period)];
   return network.buses.map((bus, at) => {
@@ -62,13 +92,12 @@ function partsChart(network, period) {
   const level = { name: "Energy", x: [-0.5, x.length - 0.5], y: [base, base].map(toPrice), ...steps(COLOURS.energy), hoverinfo: "skip" };
   const marker = { color: INK, size: x.length > 100 ? 2 : 5 };
   const totals = { name: "Price", mode: "markers", x, y: busPrices(period).map(toPrice), marker, ...hover(labels) };
-  const ticks = x.filter((bus) => bus % Math.ceil(x.length / (isNarrow() ? 6 : x.length > 100 ? 8 : 14)) === 0);
   const [low, high] = [least([...edges[1], base]), most([...edges[0], base])].map(toPrice);
   return chart("Price parts by bus", [...(base ? [level] : []), ...bars, totals], {
     barmode: "overlay",
     bargap: x.length > 100 ? 0 : 0.2,
     hovermode: "x",
-    xaxis: axis("Bus", { range: [-0.7, x.length - 0.3], tickvals: ticks, ticktext: ticks.map((bus) => plain(clipped(network.buses[bus].name, 10))), showgrid: false, zeroline: false, showspikes: false }),
+    xaxis: busAxis(network),
     yaxis: axis(perKwh(), { range: [low - (high - low) * 0.06, high + (high - low) * 0.06] }),
   });
 }

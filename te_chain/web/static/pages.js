@@ -129,11 +129,14 @@ async function auditPage() {
     ? "The audit has not finished yet."
     : audit.ok
       ? "Every result was checked and every payout recomputed, from the chain alone. Nothing was found wrong."
-      : "Do not rely on the figures that the findings name.";
+      : audit.findings
+        ? "Do not rely on the figures that the findings name."
+        : "The explorer's node lacks some of the history. That says nothing against the market.";
   return [
     heading("Audit", auditBadge(audit), verdict),
     await findingsCard({}),
-    audit && card({ title: "What was checked", half: true }, facts([
+    audit?.unfinished.length > 0 && card({ title: "What is missing" }, audit.unfinished.map((text) => h("p", capital(text)))),
+    audit && (checked || audit.findings > 0) && card({ title: "What was checked", half: true }, facts([
       ["Code", checked ? "The released contracts" : "Not the released contracts, so nothing else was checked"],
       checked && ["Rounds", figure(audit.rounds, 0)],
       proofs.length > 0 && ["Results", proofs],

@@ -93,7 +93,8 @@ function describedCards(round, period) {
   ];
 }
 
-function periodCards(round, network, period) {
+function periodCards(round, network, byPlace) {
+  const period = network ? byWholeBus(network, byPlace) : byPlace;
   const from = period.transaction;
   const hasParts = network && period.prices_nano && usedParts(period).some((part) => part !== "energy");
   const full = network ? period.congested.map((index) => network.branches[index].name) : [];
@@ -103,6 +104,10 @@ function periodCards(round, network, period) {
     network && card(
       { title: "The feeder", about: [from && `${congestion} ${round.wording.prices} `, "The square is the substation.", network.buses.length > 60 && !isNarrow() && " Drag to zoom, and double-click to return."], from: from ?? round.transactions.opened },
       feederChart(network, period),
+    ),
+    network?.phases.length > 0 && period.prices_nano && card(
+      { title: "Prices by phase", about: "Each phase of a bus has its own price. The other charts show the price of an equal load on all of its phases.", from },
+      phasesChart(network, byPlace),
     ),
     hasParts && card(
       { title: "Price parts by bus", about: "A price is the cost of energy, plus what one more kWh at that bus adds to losses, to full lines and to voltage limits.", from, half: true },

@@ -23,6 +23,7 @@ const facts = (rows, style = "facts") =>
 
 function auditBadge(verdict) {
   if (!verdict) return badge("Not audited yet");
+  if (verdict.unfinished?.length && !verdict.findings) return badge("Audit could not finish");
   if (verdict.ok && verdict.optimality === null) return badge("No result to audit");
   return verdict.ok ? badge("Audit passed", "good") : badge(`Audit failed: ${counted(verdict.findings, "finding")}`, "bad");
 }

@@ -1,0 +1,109 @@
+import csv
+import json
+import random
+from collections import Counter
+from dataclasses import replace
+from datetime import UTC, date, timedelta
+from decimal import Decimal
+from io import StringIO
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from te_chain.audit.billing import Bill, bill_of, formats
+from te_chain.audit.billing.bill import ITEMS, Day
+from te_chain.chain import Chain
+from te_chain.core.units import to_j
+from tests.audit.history import DAY_S, eventful
+from tests.audit.rounds import local, play
+from tests.audit.test_commands import command
+from tests.ledger.harness import TOKEN, buy, sell
+
+
+@pytest.fixture(scope="module")
+def history(tmp_path_factory):
+    folder, chain = tmp_path_factory.mktemp("history"), Chain.embedded()
+    chain.record(folder / "ledger.jsonl")
+    return eventful(chain).ledger, folder
+
+
+def lines(bill):
+    return {line["item"]: (line["kwh"], line["cost_cents"]) for line in formats.to_json(bill)["lines"]}
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_cents_add_up_both_ways_and_stay_within_a_cent(seed):
+    draw, first = random.Random(seed), date(2025, 6, 1)
+    decimals = draw.choice([0, 2, 6, 18])
+
+    def amount():
+        return draw.choice([0, draw.randrange(-(10**decimals), 10**decimals + 1)])
+
+    days = tuple(
+        Day(
+            first + timedelta(at),
+            "final",
+            Counter({key: amount() for key in ITEMS}),
+            tariff_alone_units=amount(),
+        )
+        for at in range(31)
+    )
+    bill = Bill("x", "0x", 1, "0x", True, decimals, "EUR", UTC, first, days[-1].date, 0, days, 0, 0)
+    document, cent = formats.to_json(bill), Decimal(10) ** (decimals - 2)
+    total = document["total_cents"]
+    assert abs(total - bill.total_units / cent) <= 0.5
+    assert total == sum(line["cost_cents"] for line in document["lines"])
+    for line in document["lines"]:
+        assert abs(line["cost_cents"] - int(line["cost_units"]) / cent) < 1
+        cells = [day["costs_cents"].get(line["item"], 0) for day in document["days"]]
+        assert sum(cells) == line["cost_cents"]
+        assert all(abs(c - d.costs_units[line["item"]] / cent) < 1 for c, d in zip(cells, days, strict=True))
+    *rows, last = csv.DictReader(StringIO(formats.to_csv(bill)))
+    for column in (*ITEMS, "total", "tariff_alone", "saving"):
+        assert sum(Decimal(row[column]) for row in rows) == Decimal(last[column])
+    for row in (*rows, last):
+        assert sum(Decimal(row[key]) for key in ITEMS) == Decimal(row["total"])
+        assert Decimal(row["tariff_alone"]) - Decimal(row["saving"]) == Decimal(row["total"])
+
+
+def test_rounds_with_no_tariff(history):
+    ledger = history[0]
+    # `a` sold 10 kWh at 5, delivered none, and paid the shortfall price of 9, partly later.
+    assert lines(bill_of(ledger, "a")) == {"sold_locally": (10, -5000), "bought_at_tariff": (10, 9000)}
+    assert lines(bill_of(ledger, "b")) == {"bought_locally": (10, 5000), "earn_split": (None, 2000)}
+    assert lines(bill_of(ledger, "c", last_day=date(2025, 1, 5))) == {"flexibility": (10, -2000)}
+    assert bill_of(ledger, "a").saving_units is None
+    names = ("a", "b", "c", "dso", "provider", "requester")
+    assert sum(bill_of(ledger, name, last_day=date(2025, 1, 5)).total_units for name in names) == 0
+
+
+def test_a_round_is_split_at_the_local_midnight(stage):
+    evening = stage.ledger.chain.now() // DAY_S * DAY_S + DAY_S + 22 * 3600
+    orders = [
+        [replace(make(name, 1 + at, 5), period=at) for at in (0, 1)]
+        for make, name in ((sell, "a"), (buy, "b"))
+    ]
+    play(stage, local(*orders, start_utc_s=evening, periods=2))
+    berlin = bill_of(stage.ledger, "b", zone=ZoneInfo("Europe/Berlin"))
+    assert [(day.energies_j["bought_locally"], day.total_units) for day in berlin.days] == [
+        (to_j(1), 5 * TOKEN),
+        (to_j(2), 10 * TOKEN),
+    ]
+    assert [day.total_units for day in bill_of(stage.ledger, "b").days] == [15 * TOKEN]
+
+
+def test_the_command(history, tmp_path):
+    folder, day = history[1], ("--from", "2025-01-02", "--to", "2025-01-02")
+    assert json.loads(command("bill", folder, "--account", "b", *day, "--json").stdout)["total_cents"] == 7000
+    assert "Bought locally" in command("bill", folder, "--account", "b").stdout
+    assert command("bill", folder, "--account", "b", "--out", tmp_path / "b.html").exit_code == 0
+    assert "on 2 January 2025" in (tmp_path / "b.html").read_text(encoding="utf-8")
+    for options, cause in (
+        (("--from", "2025-02-30"), "--from 2025-02-30: day"),
+        (("--to", "tomorrow"), "write a day as"),
+        (("--from", "2025-01-03", "--to", "2025-01-02"), "end before it starts"),
+        (("--timezone", "Mars"), "--timezone"),
+        (("--out", tmp_path / "b.html"), "already exists"),
+    ):
+        ended = command("bill", folder, "--account", "b", *options)
+        assert ended.exit_code == 2 and cause in ended.stderr
