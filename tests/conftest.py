@@ -1,6 +1,14 @@
+import os
+
 import pytest
 
 from tests.chain.processes import run_anvil, run_node
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _state_folder(tmp_path_factory):
+    """Keeps the commands' indexes and journals out of the home folder."""
+    os.environ["TE_CHAIN_STATE"] = str(tmp_path_factory.mktemp("state"))
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from te_chain.chain import Key, Receipt, keystore_address, load_key
+from te_chain.cli.local_state import PAYING_COMMANDS, LocalState, again_option
 from te_chain.cli.output import json_option, print_json, print_table
 from te_chain.cli.source import FILE, Command, live_options, open_live, with_options
 from te_chain.client.members import address_of
@@ -43,6 +44,7 @@ def duration(value: str | int) -> int:
 class Caller:
     """One role's access to a deployment. Each part is opened when it is first needed."""
 
+    local_state: LocalState
     rpc: str | None
     deployment: Path
     keystore: Path | None
@@ -52,7 +54,9 @@ class Caller:
 
     @cached_property
     def ledger(self) -> Ledger:
-        return open_live(self.rpc, self.deployment, self.confirmations).checked()
+        ledger = open_live(self.rpc, self.deployment, self.confirmations)
+        self.local_state.attach(ledger)
+        return ledger.checked()
 
     @cached_property
     def key(self) -> Key:
@@ -86,13 +90,16 @@ class Caller:
 
 def role_options(command: Command) -> Command:
     """Gives the command a `Caller` as its first argument."""
+    command_name = command.__name__.removesuffix("_command")
 
     @wraps(command)
     def wrapper(**options: Any) -> None:
         names = ("rpc", "deployment", "key", "password_file", "confirmations", "as_json")
-        caller = Caller(*(options.pop(name) for name in names))
+        state = LocalState(command_name, again=options.pop("again", False))
+        caller = Caller(state, *(options.pop(name) for name in names))
         try:
-            command(caller, **options)
+            with state:
+                command(caller, **options)
         except KeyboardInterrupt:
             if "key" not in vars(caller):  # It was never unlocked, so nothing was sent.
                 raise
@@ -101,7 +108,8 @@ def role_options(command: Command) -> Command:
                 "run this again."
             ) from None
 
-    return with_options(*_OPTIONS)(wrapper)
+    again = [again_option] if command_name in PAYING_COMMANDS else []
+    return with_options(*again, *_OPTIONS)(wrapper)
 
 
 def plain_address(account: str) -> str:

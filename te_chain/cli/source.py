@@ -25,8 +25,20 @@ def with_options(*options: Callable[[Command], Command]) -> Callable[[Command], 
     return decorate
 
 
+rpc_option = click.option(
+    "--rpc", envvar="TE_CHAIN_RPC", show_envvar=True, metavar="URL", help="An EVM node."
+)
+confirmations_option = click.option(
+    "--confirmations",
+    envvar="TE_CHAIN_CONFIRMATIONS",
+    show_envvar=True,
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="The blocks that must follow one before it counts.",
+)
 live_options = with_options(
-    click.option("--rpc", envvar="TE_CHAIN_RPC", show_envvar=True, metavar="URL", help="An EVM node."),
+    rpc_option,
     click.option(
         "--deployment",
         envvar="TE_CHAIN_DEPLOYMENT",
@@ -36,15 +48,7 @@ live_options = with_options(
         show_default=True,
         help="The file that `deploy` writes.",
     ),
-    click.option(
-        "--confirmations",
-        envvar="TE_CHAIN_CONFIRMATIONS",
-        show_envvar=True,
-        type=click.IntRange(0),
-        default=0,
-        metavar="N",
-        help="The blocks that must follow one before it counts.",
-    ),
+    confirmations_option,
 )
 source_options = with_options(
     click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path)), live_options

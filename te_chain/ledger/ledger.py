@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from te_chain.chain import Chain, Key, Receipt, Reverted, Tx, keccak
+from te_chain.chain import Chain, Cursor, Key, MissingHistory, Receipt, Reverted, Tx, keccak
 from te_chain.chain.values import Topics
 from te_chain.core.errors import ChainError, InputError
 from te_chain.core.units import format_units
@@ -49,17 +49,23 @@ class Ledger:
         self.token = Contract(chain, "TestToken", deployment.token)
         self._contracts = {contract.address: contract for contract in contracts}
         self._directory = Directory()
-        self._directory_head: tuple[int, str] | None = None
+        self._directory_cursor = Cursor(chain)
 
     @cached_property
     def decimals(self) -> int:
         return len(str(self.exchange.call("UNITS_PER_TOKEN"))) - 1
+
+    @cached_property
+    def _stores_heights(self) -> bool:
+        """Whether the block numbers in version 1's state are this chain's. Arbitrum gives its parent's."""
+        return self.chain.rules() != "Arbitrum"
 
     def checked(self) -> "Ledger":
         """Refuses a deployment file that does not describe this chain. Only an audit checks the code."""
         if self.exchange.call("TOKEN") != self.deployment.token:
             cause = "names another token than the market's"
         elif not self.directory().committees:
+            self.chain.forget_logs()
             cause = "starts after the contracts were made, or the node has dropped old logs"
         else:
             return self
@@ -97,21 +103,11 @@ class Ledger:
 
     def directory(self) -> Directory:
         """Names, members and committees now. Only new blocks are read, unless the chain has reorganised."""
-        head = self.chain.head()
-        if self._directory_head == (head.number, head.hash):
-            return self._directory
-        first = 0
-        if self._directory_head:
-            number, block_hash = self._directory_head
-            if number <= head.number and self.chain.block(number).hash == block_hash:
-                first = number + 1
-        topics = [[self.exchange.topic("Registered"), self.exchange.topic("Appointed")]]
-        events = list(self.events(first, head.number, topics))
-        if not first:
+        if self._directory_cursor.rewind():
             self._directory = Directory()
-        for event in events:
+        topics = [[self.exchange.topic("Registered"), self.exchange.topic("Appointed")]]
+        for event in self._directory_cursor.read(partial(self.events, topics=topics)):
             self._directory.apply(event)
-        self._directory_head = (head.number, head.hash)
         return self._directory
 
     def committee(self, record: RoundRecord) -> Committee:
@@ -137,7 +133,8 @@ class Ledger:
             raise InputError(f"there is no round {number}; {newest}")
         record = None
         try:
-            for event in self.events(state["openedBlock"], head, [None, number.to_bytes(32)]):
+            first = state["openedBlock"] if self._stores_heights else 0
+            for event in self.events(first, head, [None, number.to_bytes(32)]):
                 if event.name == "RoundOpened":
                     record = RoundRecord.opened(event)
                 elif record and event.args.get("round") == number:
@@ -147,7 +144,8 @@ class Ledger:
         except KeyError:
             record = None
         if record is None or record.phase != state["phase"] or not _same_book(record, state["book"]):
-            raise ChainError(
+            self.chain.forget_logs()
+            raise MissingHistory(
                 f"the node left out some events of round {number}. Use a node that keeps all logs."
             )
         return record
@@ -155,7 +153,8 @@ class Ledger:
     def published(self, digest: bytes) -> bytes:
         block = self.calendar.call("publishedBlock", digest)
         topics = [self.calendar.topic("Published"), digest]
-        for event in self.events(block, block, topics) if block else ():
+        blocks = (block, block) if self._stores_heights else (0, None)
+        for event in self.events(*blocks, topics) if block else ():
             return bytes(event.args["document"])
         raise UnreadableError(f"its piece 0x{digest.hex()} was never published")
 

@@ -51,3 +51,7 @@ def run_hardhat():
         command = (ROOT / "node_modules/.bin/hardhat", "node", "--hostname", "127.0.0.1", "--port", 0)
         with _serving(*command, env=env, cwd=Path(__file__).parent / "hardhat") as server:
             yield server
+
+
+def run_op_stack():
+    return _serving(ROOT / "tools/anvil", "--port", 0, "--network", "optimism", "--accounts", 1)

@@ -1,7 +1,9 @@
 """A loopback proxy in front of a real node, which makes it misbehave as real networks do."""
 
 import json
+import math
 import threading
+import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -10,6 +12,10 @@ import requests
 
 class Refuse(Exception):
     """Raised by a rule to answer with a JSON-RPC error."""
+
+    def __init__(self, message, code=-32000, data=None):
+        super().__init__(message)
+        self.error = {"code": code, "message": message, "data": data}
 
 
 class Hang(Exception):
@@ -24,6 +30,8 @@ class Proxy:
         self.session.trust_env = False
         self.rules = {"web3_clientVersion": lambda: "besu/v25"}
         self.max_batch, self.statuses, self.seen = 1000, [], []
+        self.error_status = 200  # the HTTP status of an answer that is a JSON-RPC error
+        self.limited_until = 0  # until this time, every request gets HTTP 429 with Retry-After
 
     def raw(self, call):
         return self.session.post(self.upstream, json=call).json()
@@ -31,7 +39,7 @@ class Proxy:
     def node(self, method, *params):
         answer = self.raw({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
         if "error" in answer:
-            raise Refuse(answer["error"]["message"])
+            raise Refuse(answer["error"]["message"], data=answer["error"].get("data"))
         return answer["result"]
 
     def once(self, method, rule):
@@ -61,7 +69,7 @@ class Proxy:
         try:
             outcome = {"result": self.rules[call["method"]](*call["params"])}
         except Refuse as error:
-            outcome = {"error": {"code": -32000, "message": str(error)}}
+            outcome = {"error": error.error}
         return {"jsonrpc": "2.0", "id": call["id"], **outcome}
 
 
@@ -73,11 +81,16 @@ def run_proxy(upstream):
         def do_POST(self):
             call = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             status = proxy.statuses.pop(0) if proxy.statuses else None
+            if (left_s := proxy.limited_until - time.time()) > 0:
+                status = 429
             try:
-                body = b"<html>" if status else json.dumps(proxy.answer(call)).encode()
+                answer = None if status else proxy.answer(call)
             except Hang:
                 return
-            self.send_response(status or 200)
+            body = b"<html>" if status else json.dumps(answer).encode()
+            self.send_response(status or (proxy.error_status if "error" in answer else 200))
+            if left_s > 0:
+                self.send_header("Retry-After", str(math.ceil(left_s)))
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body)

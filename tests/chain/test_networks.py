@@ -11,19 +11,9 @@ from te_chain.chain import Chain, Reorganised, Reverted, Tx, keccak
 from te_chain.chain.signing import Fees, json_from_raw, sign
 from te_chain.core.errors import ChainError, InputError
 from tests.chain.probe import deploy, encode, funded, note, read, refused
-from tests.chain.proxy import Hang, Refuse, run_proxy
+from tests.chain.proxy import Hang, Refuse
 
 SEND = "eth_sendRawTransaction"
-
-
-@pytest.fixture
-def net(anvil):
-    with run_proxy(anvil) as proxy:
-        proxy.direct = Chain.connect(anvil)
-        proxy.keys = funded(proxy.direct, 3)
-        proxy.key = proxy.keys[0]
-        proxy.probe = deploy(proxy.direct, proxy.keys[1])
-        yield proxy
 
 
 def _values(chain, probe):
