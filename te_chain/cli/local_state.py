@@ -22,7 +22,7 @@ again_option = click.option(
 def state_folder() -> Path:
     if folder := os.environ.get(STATE_VARIABLE):
         return Path(folder)
-    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")) / "te-chain"
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "te-chain"
 
 
 class LocalState:

@@ -65,7 +65,7 @@ def test_a_deposit_transaction_of_the_op_stack_is_exported_but_not_trusted(tmp_p
         market = deployed(chain)
         market.deposit(FARM, 100, mint=True)
         market.save(tmp_path / "deployment.json")
-        token, exchange = market.ledger.token, market.ledger.exchange
+        token, exchange = market._ledger.token, market._ledger.exchange
         sender = b"\x02" * 20
         for tx in (token.tx("mintAndApprove", exchange.address, 5), exchange.tx("deposit", FARM.address, 5)):
             fields = [os.urandom(32), sender, address_bytes(tx.to), 7, 0, 500_000, 0, tx.data]
@@ -100,7 +100,7 @@ def street(_street, tmp_path, monkeypatch):
     monkeypatch.setenv("TE_CHAIN_STATE", str(tmp_path))
     with run_proxy(url) as proxy:
         proxy.shell = Shell(folder, proxy.url)
-        proxy.free = lambda: market.ledger.balances(FARM.address).free_units // 10**6
+        proxy.free = lambda: market._ledger.balances(FARM.address).free_units // 10**6
         yield proxy
         proxy.node("evm_setAutomine", True)
 
@@ -214,7 +214,7 @@ def test_rounds_are_read_where_contracts_see_the_parent_chains_block_numbers(anv
     with run_proxy(anvil) as proxy:
         methods = ("getBlockByNumber", "getLogs", "getBlockReceipts", "getTransactionByHash")
         proxy.rules |= {f"eth_{m}": moved(f"eth_{m}") for m in (*methods, "getTransactionReceipt", "call")}
-        ledger = Market(Chain.connect(proxy.url), tmp_path / "moved.json").ledger
+        ledger = Market(Chain.connect(proxy.url), tmp_path / "moved.json")._ledger
         assert ledger.round(1).finished and audit_ledger(ledger).ok
 
 
@@ -222,7 +222,7 @@ def test_abi_prints_what_a_deployment_answers_to(_street):
     from web3 import Web3
 
     url, _, market, _ = _street
-    abis, contracts = json.loads(_invoke("abi").stdout), market.ledger.deployment.contracts
+    abis, contracts = json.loads(_invoke("abi").stdout), market._ledger.deployment.contracts
     assert abis.keys() >= contracts.keys()
     exchange = Web3(Web3.HTTPProvider(url)).eth.contract(contracts["Exchange"], abi=abis["Exchange"])
-    assert exchange.functions.TOKEN().call() == market.ledger.deployment.token
+    assert exchange.functions.TOKEN().call() == market._ledger.deployment.token

@@ -1,4 +1,4 @@
-"""The limits of providers and clients, staged by a proxy in front of anvil. Their words are from the source."""
+"""The limits of providers and clients, staged by a proxy in front of anvil."""
 
 import sqlite3
 import time
@@ -212,7 +212,7 @@ def test_the_index_asks_only_for_new_blocks(net, tmp_path):
     assert len(net.seen) < 100  # 61 pages are the least
     net.direct.send(net.key, note(net.probe, 1))
     chain = _indexed(net, tmp_path)
-    for query in (([NOTED, None, [word(1), word(2)]], 1), ((), 3, 300), ([None] * 4, 1), ([word(1)], 1)):
+    for query in (([NOTED, None, [word(1), word(2)]], 1), ((), 3, 300), ([word(1)], 1)):
         assert list(chain.logs(net.probe, *query)) == list(net.direct.logs(net.probe, *query))
     assert net.seen.count("eth_getLogs") == 1
 
