@@ -8,6 +8,7 @@ from te_chain.chain.rpc import RpcError, call_json
 from te_chain.chain.session import Session, rules_of
 from te_chain.chain.signing import Fees
 from te_chain.chain.values import TX_GAS_CAP, Reverted, Tx
+from te_chain.core.errors import ChainError
 
 # Others may change the state first, so a limit leaves room to fill two empty storage slots.
 _SPARE_GAS = 40_000
@@ -63,11 +64,16 @@ def estimate(session: Session, terms: Quote, sender: str, txs: Sequence[Tx], ind
             limits.append(terms.limit(tx, int(answer, 16)))
         elif limits:
             break
-        elif isinstance(answer, RpcError) and not answer.revert():
-            raise answer
-        elif isinstance(answer, RpcError) and (revert := answer.revert()) and not revert.reason:
-            raise Reverted(revert.data, index=index)
         else:
-            reason = f"out of gas, on a chain whose blocks hold {terms.block_gas:,}"
-            raise Reverted(b"", reason, index=index)
+            raise _failure(answer, terms.block_gas, index)
     return limits
+
+
+def _failure(answer: object, block_gas: int, index: int) -> ChainError:
+    if isinstance(answer, RpcError):
+        if (revert := answer.revert()) is None:
+            return answer
+        if revert.reason != "out of gas":
+            return Reverted(revert.data, index=index)
+    reason = f"out of gas. This chain's blocks hold {block_gas:,}, and it may cap a transaction lower"
+    return Reverted(b"", reason, index=index)
