@@ -178,11 +178,14 @@ def test_leakage_alone_may_take_a_unit_under_its_minimum():
 
 
 def test_a_time_limit_gives_the_best_so_far_with_its_gap_or_an_error():
-    prices, search = [0.01, 0.01, 0.09, 0.09], {"time_limit_s": 1e-9}
+    # Without its minimum run, the unit would charge in the first period alone.
+    prices, search = [0.01, 0.05, 0.09, 0.09], {"time_limit_s": 1e-9}
+    rules = {"min_kw": 0.05, "min_charge_hours": 2, "capacity_kwh": 0.1}
     with pytest.raises(MarketError, match=r"time limit of 1e-09 s with a gap of .*search\.max_gap"):
-        clear(arbitrage(prices, 0.1, min_kw=0.1, search=search))
-    case = arbitrage(prices, 0.1, min_kw=0.1, search={**search, "max_gap": 1})
+        clear(arbitrage(prices, 0.1, search=search, **rules))
+    case = arbitrage(prices, 0.1, search={**search, "max_gap": 1}, **rules)
     result = cleared(case)
     assert result.report["time_limit_reached"]
-    assert welfare(case, result) + result.report["gap"] == pytest.approx(0.016, rel=1e-3)
+    assert welfare(case, result) == 0
+    assert 0.006 <= result.report["gap"] <= 0.008  # the optimum with its minimum run, and with none
     assert verify(case, result).optimality is Optimality.LOCAL

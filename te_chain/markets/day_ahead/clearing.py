@@ -9,55 +9,64 @@ from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.auction import Auction
 from te_chain.markets.day_ahead.evidence import Evidence
 from te_chain.markets.day_ahead.model import fixed_integer_duals
+from te_chain.markets.day_ahead.periods import Point
 from te_chain.markets.day_ahead.prices import marginal_values, price_table
 from te_chain.markets.day_ahead.problem import Problem
-from te_chain.markets.day_ahead.refine import Point, refine
 from te_chain.markets.day_ahead.report import report
 from te_chain.markets.day_ahead.rounding import blocks_j
-from te_chain.markets.day_ahead.search import SearchResult, search
+from te_chain.markets.day_ahead.search import SearchResult, reactive_gap, search
 from te_chain.markets.day_ahead.verification import check_schedule
 
 
 def clear(auction: Auction) -> Result:
     problem = Problem(auction)
     try:
-        start = refine(problem, problem.idle())
+        found = search(problem)
     except PowerFlowError as error:
         raise MarketError(f"the network cannot carry its fixed load: {error}") from error
-    outcome = search(problem, start)
-    _refuse_if_unfit(problem, outcome)
-    result = priced(problem, outcome.point, outcome.gap)
+    _require_postable(problem, found)
+    result = _priced(problem, found)
     faults, _ = check_schedule(problem, result)
     if faults:
         raise MarketError(f"the day's result fails its own check: {faults[0].message}")
-    return replace(result, report=report(problem, outcome, result))
+    return replace(result, report=report(problem, found, result))
 
 
-def priced(problem: Problem, point: Point, gap: float) -> Result:
-    multipliers = fixed_integer_duals(problem, point.schedule, point.flows)
+def _priced(problem: Problem, found: SearchResult) -> Result:
+    point = found.point
+    multipliers = fixed_integer_duals(problem, point)
     fills_j = problem.order_fills_j(blocks_j(problem, point.schedule))
     prices = price_table(problem, marginal_values(point.flows, multipliers)[0], fills_j)
     losses_j, fills = [0] * problem.periods, []
     for order, fill_j in zip(problem.orders, fills_j, strict=True):
         losses_j[order.period] += order.side.sign * fill_j
         fills.append(Fill(fill_j, prices[order.period * len(problem.network.buses) + order.bus].price_nano))
-    evidence = Evidence.of(problem, point.schedule, multipliers, gap)
-    return Result(fills=tuple(fills), losses_j=tuple(losses_j), prices=prices, evidence=evidence.model_dump())
+    evidence = Evidence.of(problem, point.schedule, multipliers, found.gap, reactive_gap(problem, found))
+    return Result(
+        fills=tuple(fills),
+        losses_j=tuple(losses_j),
+        prices=prices,
+        evidence=evidence.model_dump(exclude_none=True),
+    )
 
 
-def _refuse_if_unfit(problem: Problem, outcome: SearchResult) -> None:
-    limits, point = problem.search, outcome.point
+def _require_postable(problem: Problem, found: SearchResult) -> None:
+    limits, point = problem.search, found.point
     late = f"the search reached its time limit of {limits.time_limit_s:g} s"
+    if point.breach_kw and found.is_infeasible:
+        raise MarketError(f"no feasible schedule was found: at best, {_breach(problem, point)}")
     if point.breach_kw:
         reason = (
-            f"{late} with no feasible schedule" if outcome.timed_out else "no feasible schedule was found"
+            f"{late}; raise search.time_limit_s" if found.is_cut_short else "its modes fail the AC power flow"
         )
-        raise MarketError(f"{reason}: at best, {_breach(problem, point)}")
-    share = outcome.gap / problem.turnover(point.schedule)
-    if outcome.timed_out and share > max(limits.max_gap, limits.target_gap):
         raise MarketError(
-            f"{late} with a gap of {share:.3%}, over the {limits.max_gap:.3%} allowed; "
-            "raise search.time_limit_s or search.max_gap"
+            f"the search gave up, though the day may well have a schedule: {reason}. "
+            f"In its last try, {_breach(problem, point)}"
+        )
+    if found.is_cut_short and found.gap > problem.allowed_gap(point.schedule):
+        raise MarketError(
+            f"{late} with a gap of {found.gap / problem.turnover(point.schedule):.3%}, "
+            f"over the {limits.max_gap:.3%} allowed; raise search.time_limit_s or search.max_gap"
         )
 
 

@@ -19,6 +19,9 @@ class Storage(Checked):
         default=0, ge=0, description="The least that it holds at the end; at most initial_kwh."
     )
     min_kw: float = Field(default=0, ge=0, le=MAX_SIZE, description="Its least power while it runs.")
+    max_kvar: float = Field(
+        default=0, ge=0, le=MAX_SIZE, description="The kvar that it can inject or absorb, at any real power."
+    )
     charge_efficiency: float = Field(
         default=1, ge=0.1, le=1, description="The share of a purchase that is stored."
     )
@@ -53,7 +56,10 @@ class Search(Checked):
     """When the search over storage schedules stops. Gaps are shares of the traded energy's value."""
 
     time_limit_s: float = Field(
-        default=60, gt=0, le=600, description="For the search over storage schedules."
+        default=60,
+        gt=0,
+        le=600,
+        description="The search's budget of work, in nominal seconds. No clock is read.",
     )
     target_gap: float = Field(default=1e-6, ge=0, le=1, description="The search stops at this gap.")
     max_gap: float = Field(

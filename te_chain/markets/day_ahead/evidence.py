@@ -36,14 +36,17 @@ class Reactive(Checked):
 
 class Evidence(Checked):
     format: Literal[1]
-    gap: float = Field(ge=0)
+    gap: float = Field(ge=0)  # what other storage modes could add
+    reactive_gap: float | None = Field(None, ge=0)  # what pricing the reactive ties could add to that
     congested: list[Congested]
     voltage_limited: list[HeldVoltage]
     reactive: list[Reactive]
     storage: dict[str, list[float]]
 
     @classmethod
-    def of(cls, problem: Problem, schedule: Schedule, multipliers: Multipliers, gap: float) -> "Evidence":
+    def of(
+        cls, problem: Problem, schedule: Schedule, multipliers: Multipliers, gap: float, reactive_gap: float
+    ) -> "Evidence":
         congested, voltage, count = [], [], len(problem.network.branches)
         for (period, limit), exact in multipliers.limits.items():
             side, worth = limit.side, float(f"{exact:.9g}")
@@ -60,6 +63,7 @@ class Evidence(Checked):
         return cls(
             format=1,
             gap=float(f"{gap:.6g}"),
+            reactive_gap=float(f"{reactive_gap:.6g}") if problem.has_ties else None,
             congested=congested,
             voltage_limited=voltage,
             reactive=[Reactive(bus=bus, kvar=kvar.tolist()) for bus, kvar in by_site if kvar.any()],
@@ -71,10 +75,10 @@ class Evidence(Checked):
     def reactive_kvar(self, problem: Problem) -> Floats:
         """By period and site. A `ValueError` says what does not fit the auction."""
         kvar, sites = np.zeros(problem.shape), problem.sites.tolist()
-        for own in self.reactive:
-            if own.bus not in sites or len(own.kvar) != problem.periods:
-                raise ValueError(f"the reactive power of bus index {own.bus} does not fit the round")
-            kvar[:, sites.index(own.bus)] = own.kvar
+        for entry in self.reactive:
+            if entry.bus not in sites or len(entry.kvar) != problem.periods:
+                raise ValueError(f"the reactive power of bus index {entry.bus} does not fit the round")
+            kvar[:, sites.index(entry.bus)] = entry.kvar
         return kvar
 
     def limits(self, problem: Problem) -> dict[tuple[int, Limit], float]:

@@ -1,6 +1,7 @@
 """Each period's AC power flow under a schedule, and the limits that a program must hold there."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -38,9 +39,9 @@ class PeriodFlow(Linearisation):
     def binding(self) -> list[Limit]:
         return [limit for limit in sorted(self.near(2e-3)) if self.binds(limit)]
 
-    def close_limits(self) -> set[Limit]:
+    def close_limits(self, margin: float = 1e-3) -> set[Limit]:
         """Returns the limits that are broken, or nearly."""
-        return self.near(1e-3, _MOST_NEW_LIMITS) if self.is_live else set()
+        return self.near(margin, _MOST_NEW_LIMITS) if self.is_live else set()
 
     def broken_by(self, step_kva: Complexes) -> set[Limit]:
         """Returns the limits that the linear model breaks after this change in the sites' injections."""
@@ -65,6 +66,15 @@ class PeriodFlow(Linearisation):
             for gradient in (self.real_flows(ends), self.reactive_flows(ends))
         ]
         return np.asarray(sum(slope.T @ (weight[:, None] * slope) for slope in slopes))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A schedule, and its power flow in each period."""
+
+    schedule: Schedule
+    flows: list[PeriodFlow]
+    breach_kw: float  # zero if the schedule is feasible
 
 
 def linearise(problem: Problem, schedule: Schedule, near: list[PeriodFlow] | None = None) -> list[PeriodFlow]:

@@ -60,7 +60,7 @@ def price_table(problem: Problem, parts: Floats, fills_j: Sequence[int]) -> tupl
         at_root = nodal_price(period, root, parts_nano[root].tolist(), places.get((period, root), ()))
         parts_nano[:, ENERGY] = at_root.energy_nano
         table += [
-            nodal_price(period, bus, own, places.get((period, bus), ()))
-            for bus, own in enumerate(parts_nano.tolist())
+            nodal_price(period, bus, bus_parts, places.get((period, bus), ()))
+            for bus, bus_parts in enumerate(parts_nano.tolist())
         ]
     return tuple(table)

@@ -1,13 +1,15 @@
 """An auction as the arrays that the solvers and the verifier share. Prices are per kWh, and power is kW."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import ValidationError
 
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Order, Role, Side
+from te_chain.core.results import Fill
 from te_chain.core.units import to_price
 from te_chain.grid.constraints import Limits
 from te_chain.grid.linear import Complexes, Flags, Floats, Indices, total
@@ -27,7 +29,7 @@ _LEAST_TYPICAL_PRICE = 1e-3
 @dataclass(frozen=True, eq=False)
 class Schedule:
     fills_kw: Floats  # of each block
-    reactive_kvar: Floats  # what generators inject, by period and site
+    reactive_kvar: Floats  # what generators and storage inject, by period and site
 
 
 class Problem:
@@ -55,7 +57,7 @@ class Problem:
         self.sign: Indices = np.array([order.side.sign for order in heads], np.intp)
         self.price: Floats = np.array([to_price(order.price_nano) for order in heads], float)
         self.is_storage = np.array([order.storage for order in heads], bool)
-        self.max_j = [sum(self.orders[index].quantity_j for index in own) for own in self.members]
+        self.max_j = [sum(self.orders[index].quantity_j for index in members) for members in self.members]
         self.max_kw: Floats = np.array(self.max_j, float) / self.j_per_kw
 
         self.sites: Indices = np.unique(np.append(self.bus, self.network.root))
@@ -70,6 +72,8 @@ class Problem:
         # With no supply and no fixed load, the feeder is dark: nothing flows and nothing is lost.
         self.is_live: Flags = np.asarray(self.fixed_kva.real.any(axis=1))
         self.is_live[self.period[self.sign > 0]] = True
+        self.inverter_kvar = self._inverter_kvar()
+        self.has_ties = bool(self.demand.any() or self.range.any())
         is_grid = np.array([auction.book.roles[order.participant] is Role.GRID for order in heads], bool)
         quoted = self.price[is_grid if is_grid.any() else [not order.taker for order in heads]]
         self.typical_price = max(_LEAST_TYPICAL_PRICE, float(np.abs(quoted).sum()) / max(1, len(quoted)))
@@ -78,6 +82,12 @@ class Problem:
 
     def idle(self) -> Schedule:
         return Schedule(np.zeros(len(self.members)), np.zeros(self.shape))
+
+    def relaxed(self) -> "Problem":
+        """Returns the same day with no least powers and no minimum runs."""
+        free, relaxed = dict.fromkeys(("min_kw", "min_charge_hours", "min_discharge_hours"), 0), copy(self)
+        relaxed.units = [replace(unit, spec=unit.spec.model_copy(update=free)) for unit in self.units]
+        return relaxed
 
     def at_sites(self, by_block: Floats) -> Floats:
         return total(self.place, by_block, self.shape[0] * self.shape[1]).reshape(self.shape)
@@ -94,7 +104,8 @@ class Problem:
         return injections
 
     def range_kvar(self, fills_kw: Floats) -> Floats:
-        return self.at_sites(self.range * fills_kw)
+        """The most that generators and storage can inject or absorb, by period and site."""
+        return self.at_sites(self.range * fills_kw) + self.at_sites(self.inverter_kvar)
 
     def gain(self, before: Schedule, after: Schedule) -> float:
         """The rise in welfare, less wear."""
@@ -104,6 +115,24 @@ class Problem:
         """What gaps are shares of: the energy sold, at the typical price."""
         sold_kw = schedule.fills_kw[self.sign > 0].sum() + self.fixed_kva.real.clip(0).sum()
         return max(1.0, float(sold_kw) * self.hours) * self.typical_price
+
+    def target_gap(self, schedule: Schedule) -> float:
+        """The gap at which the search stops, in the market's currency."""
+        return max(self.search.target_gap, 1e-9) * self.turnover(schedule)
+
+    def allowed_gap(self, schedule: Schedule) -> float:
+        """The widest gap that the round accepts, in the market's currency."""
+        return max(self.search.max_gap, self.search.target_gap) * self.turnover(schedule)
+
+    def unit_kvar(self, unit: Unit, schedule: Schedule) -> Floats:
+        """What a unit injects in each period. A bus's suppliers share its kvar by their ranges."""
+        used = schedule.reactive_kvar / self.range_kvar(schedule.fills_kw).clip(1e-9)
+        kvar = self.inverter_kvar[unit.blocks] * used.ravel()[self.place[unit.blocks]]
+        return total(unit.period, kvar, self.periods)
+
+    def blocks_j(self, fills: Sequence[Fill]) -> list[int]:
+        """Each block's energy, from the fills of all orders."""
+        return [sum(fills[index].quantity_j for index in members) for members in self.members]
 
     def order_fills_j(self, blocks_j: Sequence[int]) -> list[int]:
         fills_j = [0] * len(self.orders)
@@ -119,12 +148,12 @@ class Problem:
         details = {}
         for bid in self.auction.book.bids:
             try:
-                own = Details.model_validate(bid.details, strict=True)
+                stated = Details.model_validate(bid.details, strict=True)
             except ValidationError as error:
-                own, self.ignored[bid.participant] = Details(), first_problem(error)
-            if own.storage is None and any(order.storage for order in bid.orders):
+                stated, self.ignored[bid.participant] = Details(), first_problem(error)
+            if stated.storage is None and any(order.storage for order in bid.orders):
                 self.ignored.setdefault(bid.participant, "it has storage orders but describes no storage")
-            details[bid.participant] = own
+            details[bid.participant] = stated
         return details
 
     def _group(self) -> tuple[list[int], list[list[int]]]:
@@ -145,21 +174,28 @@ class Problem:
         def kvar_s(order: Order) -> float:
             if order.side is not side or order.storage or self.flow.admittance.holds_voltage[order.bus]:
                 return 0.0
-            own = self.details[order.participant]
-            return order.quantity_j * (own.reactive_demand if side is Side.BUY else own.reactive_range)
+            stated = self.details[order.participant]
+            return order.quantity_j * (stated.reactive_demand if side is Side.BUY else stated.reactive_range)
 
         sums = [sum(kvar_s(self.orders[index]) for index in members) for members in self.members]
-        return np.array([own / max(1, size) for own, size in zip(sums, self.max_j, strict=True)], float)
+        return np.array([kvar / max(1, size) for kvar, size in zip(sums, self.max_j, strict=True)], float)
 
     def _units(self, heads: Sequence[Order]) -> list[Unit]:
         owned: dict[str, list[int]] = {}
         for block in np.flatnonzero(self.is_storage).tolist():
             owned.setdefault(heads[block].participant, []).append(block)
         return [
-            Unit(name, spec, self.periods, self.hours, np.array(own), *self._columns(own))
-            for name, own in owned.items()
+            Unit(name, spec, self.periods, self.hours, np.array(blocks), *self._columns(blocks))
+            for name, blocks in owned.items()
             if (spec := self.details[name].storage)
         ]
+
+    def _inverter_kvar(self) -> Floats:
+        """Each unit's reactive range, on the first of its blocks in each period."""
+        kvar = np.zeros(len(self.members))
+        for unit in self.units:
+            kvar[unit.blocks[np.unique(unit.period, return_index=True)[1]]] = unit.spec.max_kvar
+        return np.where(self.is_live[self.period] & ~self.flow.admittance.holds_voltage[self.bus], kvar, 0.0)
 
     def _columns(self, blocks: list[int]) -> tuple[Indices, Indices, Floats]:
         return self.period[blocks], self.sign[blocks], self.max_kw[blocks]
@@ -168,7 +204,9 @@ class Problem:
         """The blocks of each period and bus, storage apart, in the order that a rising price reaches them."""
         ranked = np.lexsort((self.sign, self.price, self.place))
         ranked = ranked[~self.is_storage[ranked]]
-        return [own for own in np.split(ranked, np.flatnonzero(np.diff(self.place[ranked])) + 1) if len(own)]
+        return [
+            stack for stack in np.split(ranked, np.flatnonzero(np.diff(self.place[ranked])) + 1) if len(stack)
+        ]
 
     def _fixed_kva(self) -> Complexes:
         rows = np.array(

@@ -3,7 +3,7 @@
 Each pass solves the power flow, adds the limits that it breaks, and takes a step on the new linear model.
 """
 
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from te_chain.core.errors import MarketError
 from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Flags, Floats, Indices, total
 from te_chain.grid.powerflow import PowerFlowError
-from te_chain.markets.day_ahead.periods import PeriodFlow, linearise, watch_more
+from te_chain.markets.day_ahead.model import Program
+from te_chain.markets.day_ahead.periods import PeriodFlow, Point, linearise, watch_more
 from te_chain.markets.day_ahead.prices import marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.rounding import in_merit_order, to_whole_joules
@@ -21,27 +22,60 @@ from te_chain.markets.day_ahead.storage import CHARGE, DIRECTIONS, DISCHARGE, ID
 # Whether reactive power is tied in each pass. The long phases are for what the short ones cut off.
 _IS_TIED = tuple(tied for passes in (40, 40, 40, 120, 120) for tied in (True, False) for _ in range(passes))
 _EITHER = 2  # a flexible unit's mode until it tries to go both ways
+_MANY_BLOCKS = 4000
+_FIRM_COST = 0.01  # of the typical price
+_DUST_KW = 1e-4
 _LAG_KVAR = 1e-4
 _LEAST_DAMPING = 1e-4
 _PRICE_PRECISION = 1e-6  # of the period's prices
 _POWER_PRECISION = 1e-8  # of the typical power
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    schedule: Schedule
-    flows: list[PeriodFlow]
-    breach_kw: float  # zero if the schedule is feasible
-
-
 def refine(problem: Problem, start: Schedule, near: list[PeriodFlow] | None = None) -> Point:
     """The best schedule in the modes of `start`, or failing that the one that breaks the limits least."""
-    return _Refinement(problem, start, near).run()
+    is_held = np.zeros(len(problem.members), bool)
+    for unit in problem.units:
+        is_held[unit.blocks] = unit.is_flexible
+    if is_held.sum() > _MANY_BLOCKS:
+        with suppress(MarketError):
+            if point := _refine_in_part(
+                problem, Point(start, linearise(problem, start, near), np.inf), is_held
+            ):
+                return point
+    return _Refinement(problem, start, near, np.zeros_like(is_held)).run()
+
+
+def _refine_in_part(problem: Problem, point: Point, is_held: Flags) -> Point | None:
+    """Refines with most storage blocks held still, since a step's cost grows as the cube of the rest.
+
+    The linear program is far cheaper. It says which blocks are firmly on a bound, and in the end that
+    moving none of them would gain. Returns None if that leads to no feasible schedule.
+    """
+    while True:
+        program = Program(problem, point)
+        for unit, runs in zip(problem.units, program.runs, strict=True):
+            if not unit.is_flexible:
+                is_running = unit.modes(point.schedule.fills_kw) == np.array(DIRECTIONS)[:, None]
+                program.model.bound(runs, is_running, is_running)
+        if program.solve() == np.inf:
+            return None
+        if point.breach_kw and not point.schedule.fills_kw.any():  # an idle start has nothing worth keeping
+            point = Point(program.schedule(), linearise(problem, program.schedule(), point.flows), np.inf)
+        is_moved = np.abs(program.model.values[program.fills] - point.schedule.fills_kw) > _DUST_KW
+        if not point.breach_kw and not (is_moved & is_held).any():
+            return point
+        is_held = is_held & ~is_moved & (np.abs(program.model.reduced_costs()[program.fills]) > _FIRM_COST)
+        refinement = _Refinement(problem, point.schedule, point.flows, is_held)
+        watch_more(refinement.watched, program.watched)
+        if (point := refinement.run()).breach_kw:
+            return None
 
 
 class _Refinement:
-    def __init__(self, problem: Problem, start: Schedule, near: list[PeriodFlow] | None) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: Problem, start: Schedule, near: list[PeriodFlow] | None, is_held: Flags
+    ) -> None:
+        self.problem, self.is_held = problem, is_held
         shape = (len(problem.units), problem.periods)
         self.hints: Indices = np.array([u.modes(start.fills_kw) for u in problem.units], np.intp).reshape(
             shape
@@ -68,7 +102,7 @@ class _Refinement:
             self.rebate *= self.is_tied
             weights = self.prices.clip(0) * problem.typical_kw / problem.typical_price
             curvatures = list(map(PeriodFlow.curvature, self.flows, weights))
-            step = self._step(curvatures, np.ones(len(problem.members), bool))
+            step = self._step(curvatures, ~self.is_held, is_tied)
             if step is None:
                 raise MarketError("the solver found no schedule for these storage modes")
             parts, reactive = marginal_values(self.flows, step.multipliers)
@@ -86,7 +120,7 @@ class _Refinement:
             if self.is_tied:
                 error = max(error, self._adapt_rebate(reactive, sizes))
             else:
-                lag_kvar = problem.range_kvar(self.schedule.fills_kw - before.fills_kw)
+                lag_kvar = problem.at_sites(problem.range * (self.schedule.fills_kw - before.fills_kw))
                 error = max(error, float(np.abs(lag_kvar).max()) / _LAG_KVAR * _PRICE_PRECISION)
             if error < _PRICE_PRECISION and not changed_modes and self._close(curvatures):
                 return Point(*to_whole_joules(problem, self.schedule, self.flows, self.prices), 0.0)
@@ -98,9 +132,9 @@ class _Refinement:
             max_kw[unit.blocks] *= (modes[unit.period] == unit.sign) | (modes[unit.period] == _EITHER)
         return max_kw
 
-    def _step(self, curvatures: list[Floats], is_free: Flags) -> Step | None:
+    def _step(self, curvatures: list[Floats], is_free: Flags, is_tied: bool) -> Step | None:
         problem, flows = self.problem, self.flows
-        cost, is_tied = problem.cost + self.rebate, self.is_tied or not is_free.all()
+        cost = problem.cost + self.rebate
         guide = Guide(cost, self._max_kw(), is_free, is_tied, self.modes, curvatures, self.damping)
         watch_more(self.watched, (flow.close_limits() for flow in flows))
         while step := take_step(problem, self.schedule, flows, self.watched, guide):
@@ -114,7 +148,7 @@ class _Refinement:
         problem, fills_kw = self.problem, self.schedule.fills_kw
         if self._is_feasible():
             return True
-        step = self._step(curvatures, (fills_kw > 0) & (fills_kw < problem.max_kw))
+        step = self._step(curvatures, (fills_kw > 0) & (fills_kw < problem.max_kw), True)
         if step is None or step.breach_kw > _POWER_PRECISION * problem.typical_kw:
             return False
         is_small = np.abs(step.schedule.fills_kw - fills_kw).max(initial=0) < 1e-4 * problem.typical_kw
@@ -148,7 +182,7 @@ class _Refinement:
         problem = self.problem
         moved = (problem.traded_kva(self.schedule) - problem.traded_kva(before)) / problem.typical_kw
         move = np.hstack([moved.real, moved.imag])
-        bend = np.array([own @ row for own, row in zip(curvatures, move, strict=True)])
+        bend = np.array([hessian @ row for hessian, row in zip(curvatures, move, strict=True)])
         bend = np.abs(bend + self.damping[:, None] * move).max(axis=1) * problem.typical_price / sizes
         along, last = (move * self.last_move).sum(axis=1), (self.last_move**2).sum(axis=1)
         swings = (along < -0.5 * last) & (np.abs(move).max(axis=1) > 10 * _POWER_PRECISION)
@@ -163,7 +197,7 @@ class _Refinement:
         # Aitken's secant rule finds the rate at which each period's corrections die out.
         change = correction - self.last_correction
         along, size = (
-            total(problem.period, change * own, problem.periods) for own in (self.last_correction, change)
+            total(problem.period, change * part, problem.periods) for part in (self.last_correction, change)
         )
         is_settled = total(problem.period, self.last_correction**2, problem.periods) < (1e-8 * sizes) ** 2
         factor = np.where(along < 0, -along / size.clip(1e-300), 2).clip(0.25, 2)
@@ -174,8 +208,8 @@ class _Refinement:
 
     def _is_feasible(self) -> bool:
         problem = self.problem
-        rows = (own.row(limit) for own in self.flows for limit in own.close_limits())
-        errors_kw = [abs(own.surplus_kw) for own in self.flows] + [row.excess / row.size for row in rows]
+        rows = (flow.row(limit) for flow in self.flows for limit in flow.close_limits())
+        errors_kw = [abs(flow.surplus_kw) for flow in self.flows] + [row.excess / row.size for row in rows]
         return max(errors_kw) <= _POWER_PRECISION * problem.typical_kw + 1e-7 and not any(
             unit.faults(_without_dust(problem, self.schedule.fills_kw)) for unit in problem.units
         )

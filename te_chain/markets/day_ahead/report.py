@@ -1,32 +1,44 @@
 """A cleared day, for people. Amounts are in the market's currency."""
 
+from collections.abc import Callable
 from typing import Any
 
 from te_chain.core.money import surplus_value, uplift_value
-from te_chain.core.orders import Side
+from te_chain.core.orders import Json, Side
 from te_chain.core.results import Result
 from te_chain.core.units import VALUE_SCALE, to_kwh
+from te_chain.grid.powerflow import State
 from te_chain.markets.day_ahead.problem import Problem
 from te_chain.markets.day_ahead.search import SearchResult
 from te_chain.markets.day_ahead.storage import CHARGE, DISCHARGE
+from te_chain.markets.flows import line_rows, voltage_rows
 
 _Rows = list[dict[str, Any]]
 
 
-def report(problem: Problem, outcome: SearchResult, result: Result) -> dict[str, Any]:
-    storage = _storage(problem, result)
+def report(problem: Problem, found: SearchResult, result: Result) -> dict[str, Any]:
+    storage, reactive_gap = _storage(problem, result), result.evidence.get("reactive_gap", 0.0)
+    gap = result.evidence["gap"] + reactive_gap
     return {
         "welfare_without_takers": _bid_value(problem, result) / VALUE_SCALE,
         "uplift": sum((row["uplift"] for row in storage), 0.0),
-        "gap": result.evidence["gap"],
-        "gap_share": outcome.gap / problem.turnover(outcome.point.schedule),
-        "time_limit_reached": outcome.timed_out,
+        "gap": gap,
+        "gap_share": gap / problem.turnover(found.point.schedule),
+        "reactive_gap": reactive_gap,
+        "time_limit_reached": bool(found.is_cut_short),
         "storage_units": storage,
-        "storage_schedule": _schedule(problem, outcome, result),
+        "storage_schedule": _schedule(problem, found, result),
         "congested_lines": _congestion(problem, result),
+        "voltages": _by_period(found, voltage_rows),
+        "line_flows": _by_period(found, line_rows),
         "curtailed_takers": _curtailed(problem, result),
         "ignored_details": [{"participant": name, "reason": why} for name, why in problem.ignored.items()],
     }
+
+
+def _by_period(found: SearchResult, rows: Callable[[State], list[Json]]) -> _Rows:
+    flows = enumerate(found.point.flows, 1)
+    return [{"period": period, **row} for period, flow in flows if flow.is_live for row in rows(flow.state)]
 
 
 def _bid_value(problem: Problem, result: Result) -> int:
@@ -55,11 +67,12 @@ def _storage(problem: Problem, result: Result) -> _Rows:
     return rows
 
 
-def _schedule(problem: Problem, outcome: SearchResult, result: Result) -> _Rows:
+def _schedule(problem: Problem, found: SearchResult, result: Result) -> _Rows:
     rows: _Rows = []
-    fills_kw = outcome.point.schedule.fills_kw
+    fills_kw = found.point.schedule.fills_kw
     for unit in problem.units:
         charge, discharge = (unit.power_kw(fills_kw, way).tolist() for way in (CHARGE, DISCHARGE))
+        kvar = (problem.unit_kvar(unit, found.point.schedule).round(3) + 0.0).tolist()
         rows += [
             {
                 "participant": unit.name,
@@ -67,6 +80,7 @@ def _schedule(problem: Problem, outcome: SearchResult, result: Result) -> _Rows:
                 "charge_kw": charge[period],
                 "discharge_kw": discharge[period],
                 "stored_kwh": stored_kwh,
+                "reactive_kvar": kvar[period],
             }
             for period, stored_kwh in enumerate(result.evidence["storage"][unit.name])
         ]

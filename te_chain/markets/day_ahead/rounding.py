@@ -15,10 +15,10 @@ def in_merit_order(problem: Problem, fills_kw: Floats) -> Floats:
     supplied = np.where(problem.sign > 0, fills_kw, problem.max_kw - fills_kw)
     ordered = fills_kw.copy()
     for stack in problem.stacks:
-        own, sizes = supplied[stack], problem.max_kw[stack]
-        if ((own < sizes)[:-1] & (own > 0)[1:]).any():
-            own = (own.sum() - (sizes.cumsum() - sizes)).clip(0, sizes)
-            ordered[stack] = np.where(problem.sign[stack] > 0, own, sizes - own)
+        used, sizes = supplied[stack], problem.max_kw[stack]
+        if ((used < sizes)[:-1] & (used > 0)[1:]).any():
+            used = (used.sum() - (sizes.cumsum() - sizes)).clip(0, sizes)
+            ordered[stack] = np.where(problem.sign[stack] > 0, used, sizes - used)
     return ordered
 
 

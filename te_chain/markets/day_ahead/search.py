@@ -1,50 +1,67 @@
-"""Alternates the integer program with its refinement under AC power flow, and keeps the best schedule."""
+"""Alternates the choice of storage modes with refinement under AC power flow, and keeps the best schedule."""
 
-import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
 
 from te_chain.core.errors import MarketError
-from te_chain.markets.day_ahead.model import Proposal, propose
+from te_chain.markets.day_ahead.highs import Budget
+from te_chain.markets.day_ahead.modes import Goal, Proposal, propose
+from te_chain.markets.day_ahead.periods import Point
 from te_chain.markets.day_ahead.problem import Problem
-from te_chain.markets.day_ahead.refine import Point, refine
+from te_chain.markets.day_ahead.refine import refine
 
 _MOST_ROUNDS = 8
+_POLISH_SHARE = 0.05  # of the budget: after this much, a gap within `max_gap` is enough
+_SLACK_SHARE = 0.8  # of `max_gap`; the rest is for what the AC power flow takes back
+_TIED_SLACK_SHARE = 0.05  # of `max_gap`: how loose the reactive gap may be
+_REFINEMENT_S = 1e-3  # nominal, for each storage order
 
 
 @dataclass(frozen=True)
 class SearchResult:
     point: Point
     gap: float  # the most welfare that other storage modes could add, in the linear model at the point
-    timed_out: bool
+    is_cut_short: bool  # the search ended before its target gap
+    is_infeasible: bool  # it showed that no schedule keeps the limits, and did not merely fail to find one
 
 
-def search(problem: Problem, best: Point) -> SearchResult:
+def search(problem: Problem) -> SearchResult:
+    """Returns the best schedule that the round's budget of work finds, or the least infeasible one."""
     if not problem.units:
-        return SearchResult(best, 0.0, False)
-    left_s, rounds = problem.search.time_limit_s, 0
-    while True:
-        # A later round must bound the gap at the new schedule, so no round takes all the time.
-        started = time.monotonic()
-        proposal = propose(problem, best.schedule, best.flows, left_s / 2, not best.breach_kw)
-        spent_s = time.monotonic() - started
-        left_s, rounds = left_s - spent_s, rounds + 1
-        # A schedule that will do is not given up for one whose gap there is no time to bound.
-        will_do = not best.breach_kw and proposal.bound <= problem.search.max_gap * problem.turnover(
-            best.schedule
+        return SearchResult(point := refine(problem, problem.idle()), 0.0, False, point.breach_kw > 0)
+    budget, refinement_s = Budget(problem.search.time_limit_s), _REFINEMENT_S * problem.is_storage.sum()
+    best, acceptable, is_infeasible = _first_point(problem), None, True
+    for rounds in count(1):
+        allowed = problem.allowed_gap(best.schedule)
+        # Refinements are part of the polish too, so a large day gets none.
+        goal = Goal(allowed, _SLACK_SHARE * allowed, _POLISH_SHARE * budget.limit_s - rounds * refinement_s)
+        proposal = propose(problem, best, budget, goal)
+        is_infeasible &= proposal.is_infeasible
+        is_enough = not best.breach_kw and proposal.bound <= allowed and budget.spent_s >= goal.after_s
+        better = None if is_enough or rounds >= _MOST_ROUNDS else improve(problem, best, proposal)
+        if better is None and best.breach_kw == np.inf:
+            better = refine(problem, problem.idle())
+        if better is None and proposal.is_cut_short and proposal.bound > allowed and not best.breach_kw:
+            proposal = propose(problem, best, budget, Goal(allowed))
+        is_cut_short = proposal.is_cut_short or (
+            is_enough and proposal.gain > problem.target_gap(best.schedule)
         )
-        if will_do and left_s < 3 * spent_s:
-            is_cut_short = proposal.bound > problem.search.target_gap * problem.turnover(best.schedule)
-            return SearchResult(best, proposal.bound, is_cut_short)
-        better = improve(problem, best, proposal) if rounds < _MOST_ROUNDS else None
+        result = SearchResult(best, proposal.bound, is_cut_short, is_infeasible)
+        if not best.breach_kw and (proposal.bound <= allowed or not is_cut_short):
+            acceptable = result
         if better is None:
-            return SearchResult(best, proposal.bound, proposal.timed_out)
+            break
         best = better
+    # A schedule whose gap is proven is not given up for one whose gap is not.
+    return acceptable or result
 
 
 def improve(problem: Problem, best: Point, proposal: Proposal) -> Point | None:
-    """The proposal under AC power flow, if it is really better."""
-    target = max(problem.search.target_gap, 1e-9) * problem.turnover(best.schedule)
+    """Returns the proposal refined under AC power flow, if it is really better."""
+    target = problem.target_gap(best.schedule)
     if proposal.schedule is None or (not best.breach_kw and proposal.bound <= target):
         return None
     # Modes that the linear model allows may have no AC solution. The schedule in hand then stands.
@@ -55,3 +72,25 @@ def improve(problem: Problem, best: Point, proposal: Proposal) -> Point | None:
         if not point.breach_kw and problem.gain(best.schedule, point.schedule) > target / 10:
             return point
     return None
+
+
+def reactive_gap(problem: Problem, result: SearchResult) -> float:
+    """Returns how much wider the gap is if reactive demand and ranges may move with their blocks."""
+    if not problem.has_ties:
+        return 0.0
+    budget = Budget(_POLISH_SHARE * problem.search.time_limit_s)
+    goal = Goal(result.gap, _TIED_SLACK_SHARE * problem.allowed_gap(result.point.schedule))
+    return max(0.0, propose(problem, result.point, budget, goal, tied=True).bound - result.gap)
+
+
+def _first_point(problem: Problem) -> Point:
+    """Returns the AC optimum with no least powers or minimum runs, which is a good place to linearise.
+
+    If it breaks those rules it is no candidate, and its breach is infinite.
+    """
+    if not all(unit.is_flexible for unit in problem.units):
+        with suppress(MarketError):
+            point = refine(problem.relaxed(), problem.idle())
+            is_valid = not any(unit.faults(point.schedule.fills_kw) for unit in problem.units)
+            return point if is_valid or point.breach_kw else replace(point, breach_kw=np.inf)
+    return refine(problem, problem.idle())

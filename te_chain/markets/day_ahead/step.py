@@ -16,6 +16,7 @@ from te_chain.grid.linear import Flags, Floats, Indices
 from te_chain.markets.day_ahead.periods import PeriodFlow
 from te_chain.markets.day_ahead.prices import Multipliers
 from te_chain.markets.day_ahead.problem import Problem, Schedule
+from te_chain.markets.day_ahead.rows import Rows
 from te_chain.markets.day_ahead.storage import DIRECTIONS
 
 _LONGEST_STEP = 20.0
@@ -44,29 +45,6 @@ class Guide:
     damping: Floats  # of each period
 
 
-class _Rows:
-    """Sparse constraints, gathered a family at a time."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.sides: list[Floats] = []
-        self.entries: list[tuple[Indices, Indices, Floats]] = []
-
-    def add(self, sides: Floats | Sequence[float]) -> Indices:
-        self.sides.append(np.asarray(sides, float))
-        self.count += len(sides)
-        return np.arange(self.count - len(sides), self.count)
-
-    def put(self, rows: Indices, columns: Indices, values: Floats | Indices | float) -> None:
-        at, to, by = np.broadcast_arrays(rows, columns, values)
-        self.entries.append((at.ravel(), to.ravel(), by.ravel().astype(float)))
-
-    def matrix(self, width: int) -> "sparse.csc_array[np.float64]":
-        rows, columns, values = (np.concatenate(part) for part in zip(*self.entries, strict=True))
-        kept = np.abs(values) > 1e-13
-        return sparse.csc_array((values[kept], (rows[kept], columns[kept])), shape=(self.count, width))
-
-
 def take_step(
     problem: Problem, at: Schedule, flows: list[PeriodFlow], watched: list[set[Limit]], guide: Guide
 ) -> Step | None:
@@ -88,15 +66,21 @@ class _Program:
     ) -> None:
         self.problem, self.at, self.flows, self.guide = problem, at, flows, guide
         self.scale_kw, self.width = problem.typical_kw, 0
-        self.equal, self.below = _Rows(), _Rows()
+        self.equal, self.below = Rows(), Rows()
         self.blocks = np.flatnonzero(guide.is_free & (guide.max_kw > 0))
         self.ports = np.flatnonzero(problem.range_kvar(guide.max_kw))
         self.column = np.full(len(problem.members), -1)
         self.column[self.blocks] = self._columns(len(self.blocks))
         self.reactive = self._columns(len(self.ports))
         # By period: every site's real injection, then every site's reactive one.
-        self.injection = self._columns(2 * at.reactive_kvar.size).reshape(problem.periods, -1)
-        self.limits = [(period, limit) for period, own in enumerate(watched) for limit in sorted(own)]
+        # One that cannot change gets no variable, which keeps the Hessian's dense blocks small.
+        varies = np.zeros((2, at.reactive_kvar.size), bool)
+        varies[0, problem.place[self.blocks]] = varies[1, self.ports] = True
+        varies[1, problem.place[self.blocks[problem.demand[self.blocks] > 0]]] = True
+        self.varies = np.hstack(list(varies.reshape(2, *problem.shape)))
+        self.injection = np.full(self.varies.shape, -1)
+        self.injection[self.varies] = self._columns(int(varies.sum()))
+        self.limits = [(period, limit) for period, limits in enumerate(watched) for limit in sorted(limits)]
         self._add_blocks()
         self._add_storage()
         self._add_network(elastic)
@@ -106,15 +90,16 @@ class _Program:
         costs = np.zeros(self.width)
         costs[self.column[self.blocks]] = guide.cost[self.blocks] / problem.typical_price
         costs[self.breach] = _BREACH_WEIGHT * np.abs(costs).max(initial=1)
-        hessian = _Rows()
+        hessian = Rows()
         hessian.count = self.width
-        own = np.concatenate([self.column[self.blocks], self.reactive])
+        damped = np.concatenate([self.column[self.blocks], self.reactive])
         periods = np.concatenate([problem.period[self.blocks], self.ports // problem.shape[1]])
-        hessian.put(own, own, guide.damping[periods])
+        hessian.put(damped, damped, guide.damping[periods])
         for columns, curvature in zip(self.injection, guide.curvatures, strict=True):
             hessian.put(columns[:, None], columns, np.triu(curvature))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
+        settings.direct_solve_method = "qdldl"  # on large days Clarabel would choose one that is slower here
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         solution = clarabel.DefaultSolver(
             sparse.csc_matrix(hessian.matrix(self.width)),
@@ -167,9 +152,10 @@ class _Program:
         below.put(self.uppers, columns, 1)
         below.put(self.lowers, columns, -1)
 
-        real, reactive = (equal.add(np.zeros(at.reactive_kvar.size)) for _ in range(2))
-        for rows, injection in zip((real, reactive), np.hsplit(self.injection, 2), strict=True):
-            equal.put(rows, injection.ravel(), -1)
+        sums = np.full(self.varies.shape, -1)
+        sums[self.varies] = equal.add(np.zeros(self.varies.sum()))
+        equal.put(sums, self.injection, -1)
+        real, reactive = (half.ravel() for half in np.hsplit(sums, 2))
         equal.put(real[places], columns, problem.sign[blocks])
         equal.put(reactive[places], columns, -problem.demand[blocks] * self.guide.is_tied)
         equal.put(reactive[self.ports], self.reactive, 1)
@@ -178,8 +164,8 @@ class _Program:
             room_kvar = problem.range_kvar(at.fills_kw) - way * at.reactive_kvar
             rows = below.add(room_kvar.ravel()[self.ports] / self.scale_kw)
             below.put(rows, self.reactive, way)
-            own = rows[np.searchsorted(self.ports, problem.place[ranged])]
-            below.put(own, self.column[ranged], -problem.range[ranged] * self.guide.is_tied)
+            range_rows = rows[np.searchsorted(self.ports, problem.place[ranged])]
+            below.put(range_rows, self.column[ranged], -problem.range[ranged] * self.guide.is_tied)
 
     def _add_storage(self) -> None:
         fills_kw, equal, below = self.at.fills_kw, self.equal, self.below
@@ -194,14 +180,14 @@ class _Program:
             equal.put(chain, stored, -1)
             equal.put(chain[1:], stored[:-1], unit.retention)
             for way in DIRECTIONS:
-                own = (unit.sign == way) & (columns >= 0)
-                equal.put(chain[unit.period[own]], columns[own], unit.gain_kwh(way))
+                moving = (unit.sign == way) & (columns >= 0)
+                equal.put(chain[unit.period[moving]], columns[moving], unit.gain_kwh(way))
                 if unit.min_kw(way):
                     running = np.flatnonzero(modes == way)
                     rows = below.add(
                         (unit.power_kw(fills_kw, way)[running] - unit.min_kw(way)) / self.scale_kw
                     )
-                    below.put(rows[np.searchsorted(running, unit.period[own])], columns[own], -1)
+                    below.put(rows[np.searchsorted(running, unit.period[moving])], columns[moving], -1)
 
     def _add_network(self, elastic: bool) -> None:
         sites, equal, below = self.problem.sites, self.equal, self.below

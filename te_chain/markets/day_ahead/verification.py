@@ -17,11 +17,12 @@ from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.auction import Auction
 from te_chain.markets.day_ahead.evidence import Evidence
-from te_chain.markets.day_ahead.model import best_responses, propose
-from te_chain.markets.day_ahead.periods import PeriodFlow, linearise
+from te_chain.markets.day_ahead.highs import Budget
+from te_chain.markets.day_ahead.model import best_responses
+from te_chain.markets.day_ahead.modes import Goal, propose
+from te_chain.markets.day_ahead.periods import PeriodFlow, Point, linearise
 from te_chain.markets.day_ahead.prices import Multipliers, capped, fills_by_place, marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
-from te_chain.markets.day_ahead.refine import Point
 from te_chain.markets.day_ahead.search import improve
 from te_chain.markets.day_ahead.storage import TOLERANCE_KWH
 from te_chain.markets.fixed_load import fixed_load_faults
@@ -45,7 +46,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
         faults += fixed_load_faults(auction)
         if faults or point is None:
             return Verdict(tuple(faults), Optimality.UNPROVEN)
-        return _check_modes(problem, point, float(result.evidence["gap"]))
+        return _check_gaps(problem, point, Evidence.model_validate(result.evidence))
     except TeChainError as error:
         return Verdict((Fault("unverifiable", str(error)),), Optimality.UNPROVEN)
 
@@ -59,7 +60,7 @@ def check_schedule(problem: Problem, result: Result) -> tuple[list[Fault], Point
         reactive_kvar, limits = evidence.reactive_kvar(problem), evidence.limits(problem)
     except ValueError as error:
         return [evidence_fault(error)], None
-    blocks_j = [sum(result.fills[index].quantity_j for index in members) for members in problem.members]
+    blocks_j = problem.blocks_j(result.fills)
     schedule = Schedule(np.array(blocks_j, float) / problem.j_per_kw, reactive_kvar)
     faults = list(_fill_faults(problem, result, blocks_j))
     faults += _storage_faults(problem, schedule, evidence)
@@ -114,7 +115,7 @@ def _storage_faults(problem: Problem, schedule: Schedule, evidence: Evidence) ->
 def _range_faults(problem: Problem, schedule: Schedule) -> Iterator[Fault]:
     beyond = np.abs(schedule.reactive_kvar) - problem.range_kvar(schedule.fills_kw)
     for period, site in np.argwhere(beyond > _TOLERANCE_KVAR).tolist():
-        message = f"the generators {_where(problem, period, problem.sites[site])} exceed their reactive range"
+        message = f"the suppliers {_where(problem, period, problem.sites[site])} exceed their reactive range"
         yield Fault("reactive-range", message, amount=float(beyond[period, site]), unit="kvar")
 
 
@@ -184,29 +185,38 @@ def _dispatch_faults(
 
     moves_kw = best_responses(problem, schedule, prices) - schedule.fills_kw if problem.units else prices
     for unit in problem.units:
-        own = unit.blocks
-        forgone = float(margins[own] @ moves_kw[own]) * problem.hours
-        allowed = float(tolerances[unit.period] @ (np.abs(moves_kw[own]) / 4 + 10 * TOLERANCE_KWH))
-        if forgone > allowed * problem.hours + np.abs(margins[own]).max() * TOLERANCE_KWH:
+        blocks = unit.blocks
+        forgone = float(margins[blocks] @ moves_kw[blocks]) * problem.hours
+        allowed = float(tolerances[unit.period] @ (np.abs(moves_kw[blocks]) / 4 + 10 * TOLERANCE_KWH))
+        if forgone > allowed * problem.hours + np.abs(margins[blocks]).max() * TOLERANCE_KWH:
             message = f"{unit.name} would earn {forgone:.6g} more at these prices, in the same modes"
             yield Fault("dispatch", message, unit.name, forgone)
 
 
-def _check_modes(problem: Problem, point: Point, gap: float) -> Verdict:
-    """Searches the storage schedules again. Only a better schedule is a fault, never a slow solver."""
-    if not problem.units:
-        return Verdict((), Optimality.LOCAL)
-    turnover = problem.turnover(point.schedule)
-    proposal = propose(problem, point.schedule, point.flows, problem.search.time_limit_s, True)
-    claimed = gap + GAP_TOLERANCE * (turnover + gap)
-    allowed = (max(problem.search.max_gap, problem.search.target_gap) + GAP_TOLERANCE) * turnover
-    if proposal.gain > claimed:
-        message = f"another storage schedule gains {proposal.gain:.6g}, but the published gap is {gap:.6g}"
-        return Verdict((Fault("gap", message, amount=proposal.gain - gap),), Optimality.UNPROVEN)
-    # A wide gap may be only the linear model's optimism, so the gain has to survive the AC power flow.
-    better = improve(problem, point, proposal) if proposal.bound > allowed else None
-    if better and (gain := problem.gain(point.schedule, better.schedule)) > allowed:
-        message = f"another storage schedule gains {gain:.6g}, and the round allows a gap of {allowed:.6g}"
-        return Verdict((Fault("dispatch", message, amount=gain),), Optimality.UNPROVEN)
-    is_proven = proposal.bound <= min(claimed + problem.search.target_gap * turnover, allowed)
+def _check_gaps(problem: Problem, point: Point, evidence: Evidence) -> Verdict:
+    """Searches the storage schedules again. Only a better schedule is a fault, never a search that ends."""
+    turnover, budget = problem.turnover(point.schedule), Budget(2 * problem.search.time_limit_s)
+    target = problem.search.target_gap * turnover
+    allowed = problem.allowed_gap(point.schedule) + GAP_TOLERANCE * turnover
+    is_proven = True
+    # Results from before `reactive_gap` was published make no claim about it.
+    claims = [(evidence.gap, False)] if problem.units else []
+    if evidence.reactive_gap is not None:
+        claims.append((evidence.gap + evidence.reactive_gap, True))
+    for gap, tied in claims:
+        claimed = gap + GAP_TOLERANCE * (turnover + gap)
+        enough = claimed if tied else min(claimed, allowed)
+        proposal = propose(problem, point, budget, Goal(enough), tied=tied)
+        if proposal.gain > claimed:
+            what = "a schedule that counts the reactive ties" if tied else "another storage schedule"
+            message = f"{what} gains {proposal.gain:.6g}, but the published gap is {gap:.6g}"
+            return Verdict((Fault("gap", message, amount=proposal.gain - gap),), Optimality.UNPROVEN)
+        # A wide gap may be only the linear model's optimism, so the gain has to survive the AC power flow.
+        better = improve(problem, point, proposal) if proposal.bound > allowed and not tied else None
+        if better and (gain := problem.gain(point.schedule, better.schedule)) > allowed:
+            message = (
+                f"another storage schedule gains {gain:.6g}, and the round allows a gap of {allowed:.6g}"
+            )
+            return Verdict((Fault("dispatch", message, amount=gain),), Optimality.UNPROVEN)
+        is_proven &= proposal.bound <= min(claimed + target, np.inf if tied else allowed)
     return Verdict((), Optimality.LOCAL if is_proven else Optimality.UNPROVEN)

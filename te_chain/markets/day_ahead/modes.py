@@ -1,0 +1,166 @@
+"""Chooses when each unit charges and discharges, in the network linearised at one schedule.
+
+Three stages follow one another, and each runs only if those before it left the gap too wide: the linear
+relaxation, which gives a bound; a dive, which rounds it to a schedule; and HiGHS's branch and cut.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from te_chain.core.errors import MarketError
+from te_chain.grid.linear import Floats
+from te_chain.markets.day_ahead.highs import Budget
+from te_chain.markets.day_ahead.model import Program
+from te_chain.markets.day_ahead.periods import Point
+from te_chain.markets.day_ahead.problem import Problem, Schedule
+from te_chain.markets.day_ahead.storage import DIRECTIONS
+
+_WHOLE = 1e-6
+_CHECK_EVERY = 10  # steps of a dive, between looks for newly broken limits
+_SLIGHT = 2e-3  # of the widest gap: a rounding that costs less is not compared with its opposite
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a search may end short of the round's target gap. Amounts are in the market's currency."""
+
+    bound: float = 0.0  # once no schedule can gain more than this
+    slack: float = 0.0  # or once no schedule can beat the one found by more than this
+    after_s: float = 0.0  # but not before the budget has spent this much
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """What the search found. Gains are in welfare over the given schedule, in the linear model."""
+
+    schedule: Schedule | None
+    gain: float
+    bound: float  # no schedule gains more
+    is_cut_short: bool  # the search ended before the bound came within the target gap of the gain
+    is_infeasible: bool = False  # no choice of modes keeps the limits
+
+
+def propose(problem: Problem, at: Point, budget: Budget, goal: Goal, *, tied: bool = False) -> Proposal:
+    """Searches all storage schedules, on half of what is left of the budget: a later search needs some."""
+    return _Search(problem, at, budget, goal, tied).run()
+
+
+class _Search:
+    """Costs are the program's, so lower is better."""
+
+    def __init__(self, problem: Problem, at: Point, budget: Budget, goal: Goal, tied: bool) -> None:
+        self.problem, self.at, self.budget, self.goal = problem, at, budget, goal
+        self.last_s = (budget.spent_s + budget.limit_s) / 2
+        self.program = Program(problem, at, budget, tied=tied)
+        self.model, self.runs = self.program.model, self.program.runs
+        self.unit_value = problem.typical_price * problem.hours  # of a cost
+        self.precision = problem.target_gap(at.schedule) / self.unit_value
+        self.slight = _SLIGHT * problem.allowed_gap(at.schedule) / self.unit_value
+        # The best that is known, which at first is the given schedule if that is feasible.
+        self.cost = np.inf if at.breach_kw else self.program.cost_at_point
+        self.schedule: Schedule | None = None
+
+    def run(self) -> Proposal:
+        floor = self.program.solve()
+        if floor == np.inf:
+            return self._infeasible()
+        if not self.problem.units:
+            self._keep(floor)
+        elif not self._may_end(self.cost, floor):
+            self._keep(self._dive(floor))
+        is_solved = self.cost - floor <= self.precision
+        while not is_solved and not self._may_end(self.cost, floor):
+            cost, bound = self.model.branch(self.runs.ravel(), self._start(), self.precision, self._may_end)
+            if (floor := max(floor, bound)) == np.inf:
+                return self._infeasible()
+            if cost < np.inf and not self.program.watch_broken():
+                self._keep(cost)
+                is_solved = cost - floor <= self.precision * (1 + _WHOLE) + _WHOLE
+                break
+        gain, bound = (self._gain(cost) for cost in (self.cost, floor))
+        return Proposal(self.schedule, gain, bound, not is_solved)
+
+    def _infeasible(self) -> Proposal:
+        if not self.at.breach_kw:
+            raise MarketError("HiGHS finds the day-ahead program infeasible at its own schedule")
+        return Proposal(None, 0.0, 0.0, is_cut_short=False, is_infeasible=True)
+
+    def _gain(self, cost: float) -> float:
+        return max(0.0, (self.program.cost_at_point - cost) * self.unit_value)
+
+    def _may_end(self, cost: float, floor: float) -> bool:
+        if self.budget.spent_s >= self.last_s or cost - floor <= self.precision:
+            return True
+        if self.budget.spent_s < self.goal.after_s:
+            return False
+        is_bounded = not self.at.breach_kw and self._gain(floor) <= self.goal.bound
+        return is_bounded or (cost - floor) * self.unit_value <= self.goal.slack
+
+    def _keep(self, cost: float) -> None:
+        if cost < self.cost:
+            self.cost, self.schedule = cost, self.program.schedule()
+
+    def _running(self, fills_kw: Floats) -> Floats:
+        """Returns the kW by unit, direction and period."""
+        return np.array([[unit.power_kw(fills_kw, way) for way in DIRECTIONS] for unit in self.problem.units])
+
+    def _start(self) -> Floats | None:
+        """Returns the binaries of the best schedule that is known."""
+        if self.cost == np.inf:
+            return None
+        return (self._running((self.schedule or self.at.schedule).fills_kw).ravel() > 0).astype(float)
+
+    def _dive(self, cost: float) -> float:
+        """Fixes binaries until the relaxation keeps every unit's rules. Returns its cost, or infinity."""
+        model, runs = self.model, self.runs
+        is_flexible = np.array([unit.is_flexible for unit in self.problem.units])[:, None, None]
+        choices: list[list[tuple[int, int]]] = [[] for _ in runs]  # by unit: each binary, and its other value
+        steps = 0
+        while cost < np.inf:
+            # A flexible unit's only rule is to go one way at a time, so it simply drops the lesser way.
+            power_kw = self._running(model.values[self.program.fills])
+            is_lesser = (power_kw.argmin(axis=1)[:, None] == np.arange(2)[:, None]) & (power_kw > _WHOLE)
+            shares = model.values[runs]
+            shares = np.where((shares < 1 - _WHOLE) & ~is_flexible, shares, 0)
+            is_whole = shares.max() <= _WHOLE and not (is_lesser & is_flexible).any()
+            steps += 1
+            if (is_whole or steps % _CHECK_EVERY == 0) and self.program.watch_broken():
+                cost = model.solve()
+            elif is_whole:
+                break
+            elif self.budget.spent_s >= self.last_s:
+                cost = np.inf
+            elif shares.max() > _WHOLE:
+                unit = int(shares.argmax()) // runs[0].size
+                cost = self._round(int(runs.flat[shares.argmax()]), cost, choices[unit])
+            else:
+                model.bound(runs[is_lesser & is_flexible], 0, 0)
+                cost = model.solve()
+        model.bound(
+            runs, 0, np.array([[u.rated_kw(way) > 0 for way in DIRECTIONS] for u in self.problem.units])
+        )
+        return cost
+
+    def _round(self, binary: int, before: float, choices: list[tuple[int, int]]) -> float:
+        """Fixes a binary at its cheaper value. If neither is feasible, undoes its unit's earlier choices."""
+        up = self._fix(binary, 1)
+        if up <= before + self.slight:
+            choices.append((binary, 0))
+            return up
+        down = self._fix(binary, 0)
+        if min(up, down) < np.inf:
+            choices.append((binary, int(down <= up)))
+            return down if down <= up else self._fix(binary, 1)
+        self.model.bound(binary, 0, 1)
+        while choices:
+            earlier, other = choices.pop()
+            if other >= 0 and (cost := self._fix(earlier, other)) < np.inf:
+                choices.append((earlier, -1))  # both of its values have been tried
+                return cost
+            self.model.bound(earlier, 0, 1)
+        return np.inf
+
+    def _fix(self, binary: int, value: int) -> float:
+        self.model.bound(binary, value, value)
+        return self.model.solve()
