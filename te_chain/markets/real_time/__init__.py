@@ -1,5 +1,6 @@
 """Real and reactive power, traded in cycles of about a second. A window of cycles settles as one round."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -10,14 +11,17 @@ from te_chain.core.orders import Json
 from te_chain.core.results import Fault, NodalPrice, Optimality, Result, Verdict
 from te_chain.core.units import MAX_PRICE_NANO, NANO, to_kwh, to_price
 from te_chain.grid.limits import violations
+from te_chain.grid.linear import Floats
 from te_chain.markets.auction import Auction
 from te_chain.markets.price_table import parts_nano
 from te_chain.markets.published import shape_faults
 from te_chain.markets.quantise import balance_j
 from te_chain.markets.real_time.record import RECORD_FORMAT, Recorder, Replay, ReplayError, Source
+from te_chain.markets.real_time.traders import Product
 from te_chain.markets.real_time.window import Cycle, Window
 
 _REPORTED_CYCLES = 30
+_MOST_PRICE_ROWS = 200_000
 
 
 def cycles(auction: Auction) -> Iterator[Cycle]:
@@ -27,8 +31,19 @@ def cycles(auction: Auction) -> Iterator[Cycle]:
 
 def clear(auction: Auction) -> Result:
     recorder = Recorder()
-    result = _result(auction, Window(auction), recorder)
-    return replace(result, evidence={"format": RECORD_FORMAT, "cycles": recorder.cycles, **result.evidence})
+    result, prices_nano = _result(auction, Window(auction), recorder)
+    return replace(
+        result,
+        evidence={"format": RECORD_FORMAT, "cycles": recorder.cycles, **result.evidence},
+        report={**result.report, "cycle_prices": _price_rows(auction.bus_names, prices_nano)},
+    )
+
+
+def end_power_w(auction: Auction, result: Result) -> dict[str, dict[Product, int]]:
+    """Returns each participant's power as a verified window ends, for the next window's `start_w`."""
+    window = Window(auction)
+    (last,) = deque(window.run(Replay(result.evidence, window.model)), maxlen=1)
+    return window.traders.by_participant(last.power_w)
 
 
 def verify(auction: Auction, result: Result) -> Verdict:
@@ -36,7 +51,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
     try:
         window = Window(auction)
         replay = Replay(result.evidence, window.model)
-        replayed = _result(auction, window, replay)
+        replayed, _ = _result(auction, window, replay)
         replay.finish()
     except ReplayError as error:
         return Verdict((error.fault,), Optimality.UNPROVEN)
@@ -46,21 +61,23 @@ def verify(auction: Auction, result: Result) -> Verdict:
     return Verdict(faults, Optimality.UNPROVEN if faults else Optimality.REPLAYED)
 
 
-def _result(auction: Auction, window: Window, source: Source) -> Result:
+def _result(auction: Auction, window: Window, source: Source) -> tuple[Result, list[Floats]]:
+    """Runs the window. Returns its result, and each cycle's prices."""
     traders, names = window.traders, auction.bus_names
     weighted_nano, weight_w = np.zeros((2, 4, len(names))), 0.0
     congested: set[int] = set()
-    rows = []
+    rows, prices_nano = [], []
     for number, cycle in enumerate(window.run(source), 1):
         weighted_nano += cycle.price_parts_nano * cycle.power_w.sum()
         weight_w += cycle.power_w.sum()
         congested |= cycle.congested
         rows.append(_row(number, cycle, window))
+        prices_nano.append(cycle.prices_nano)
     # The table is the mean over the cycles by the power traded, or else the prices at rest.
     real, reactive = weighted_nano / weight_w if weight_w else cycle.price_parts_nano
     real = real.clip(-MAX_PRICE_NANO // 4 + 1, MAX_PRICE_NANO // 4)
     fills = traders.fills()
-    return Result(
+    result = Result(
         fills=fills,
         losses_j=(balance_j(zip(auction.book.orders, (fill.quantity_j for fill in fills), strict=True)),),
         prices=tuple(NodalPrice(0, bus, *map(round, parts)) for bus, parts in enumerate(real.T.tolist())),
@@ -76,6 +93,19 @@ def _result(auction: Auction, window: Window, source: Source) -> Result:
             ],
         },
     )
+    return result, prices_nano
+
+
+def _price_rows(buses: Sequence[str], prices_nano: list[Floats]) -> list[Json]:
+    """Returns every bus's prices in every cycle, or in evenly spaced cycles if those would be too many."""
+    every = -(-len(prices_nano) * len(buses) // _MOST_PRICE_ROWS)
+    return [
+        {"cycle": index + 1, "bus": bus, "price": price, "reactive_price": reactive_price}
+        for index in range(0, len(prices_nano), every)
+        for bus, price, reactive_price in zip(
+            buses, *(prices_nano[index].round() / NANO + 0.0).tolist(), strict=True
+        )
+    ]
 
 
 def _row(number: int, cycle: Cycle, window: Window) -> Json:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Cycle:
     state: State
     root_gap_kw: float
 
-    @property
+    @cached_property
     def prices_nano(self) -> Floats:
         """Every bus's price for a kWh, then for a kvarh."""
         prices: Floats = self.price_parts_nano.sum(axis=1)
@@ -42,10 +43,12 @@ class Window:
         self.model = CycleModel(auction, parameters, self.traders)
 
     def run(self, source: Source) -> Iterator[Cycle]:
-        """Ends early after a cycle that starts and ends at rest, as every later one would be the same."""
+        """Yields the cycles. It ends early once one starts and ends at rest, with no order still to come."""
         model, traders, point = self.model, self.traders, self.model.background
-        for _ in range(self.cycle_count):
+        for number in range(self.cycle_count):
             source.begin_cycle()
+            if (power_w := traders.begin_cycle(number, point.power_w)) is not point.power_w:
+                point = model.at(power_w, point) or model.background
             bids_nano, start = traders.bids_nano(), point
             point, priced_at, duals = self._dispatch(source, start, bids_nano)
             lines = np.flatnonzero(duals[model.first_line :]) + model.first_line
@@ -54,7 +57,7 @@ class Window:
             cycle = Cycle(point.power_w, bids_nano, parts_nano, congested, point.state, point.root_gap_kw)
             traders.trade(point.power_w, cycle.prices_nano[traders.is_reactive * 1, traders.bus], bids_nano)
             yield cycle
-            if start is point is model.background:
+            if start is point is model.background and number >= traders.last_arrival:
                 return
 
     def _dispatch(
