@@ -7,7 +7,10 @@ from pathlib import Path
 from eth_tester import EthereumTester, PyEVMBackend
 
 from te_chain.chain import Chain, replay
+from te_chain.chain.views import log_json
 from te_chain.cli.output import print_table
+from te_chain.ledger.compiled import artifact
+from te_chain.ledger.contract import Contract, creation
 from tests.chain.probe import PROBE, deploy, funded, note
 from tests.chain.processes import run_anvil, run_node
 
@@ -42,6 +45,30 @@ def _remote(server, count):
         return _seconds_each(count, lambda: chain.send_all(sends), time.perf_counter)
 
 
+def encoding(count: int = 300) -> list[dict]:
+    """CPU microseconds to encode a call and to decode an event, by eth-abi and by web3's contract objects."""
+    from web3 import Web3
+
+    chain = Chain.embedded()
+    (key,) = funded(chain)
+    address = chain.send(key, creation("TestToken", 6)).contract_address
+    ours, theirs = Contract(chain, "TestToken", address), Web3().eth.contract(abi=artifact("TestToken").abi)
+    log = chain.send(key, ours.tx("approve", address, 5)).logs[0]
+    fields, event = log_json(log, 0) | {"topics": log.topics}, theirs.events.Approval()
+    actions = {
+        "a call": (
+            lambda: ours.tx("approve", address, 5),
+            lambda: theirs.encode_abi("approve", [address, 5]),
+        ),
+        "an event": (lambda: ours.event(log), lambda: event.process_log(fields)),
+    }
+    rows = []
+    for name, pair in actions.items():
+        ours_s, web3_s = (_seconds_each(count, lambda f=f: [f() for _ in range(count)]) for f in pair)
+        rows.append({"work": name, "us": ours_s * 1e6, "web3_us": web3_s * 1e6, "ratio": web3_s / ours_s})
+    return rows
+
+
 def run(count: int = 1000) -> list[dict]:
     with tempfile.TemporaryDirectory() as folder:
         archive, chain = Path(folder) / "ledger.jsonl", Chain.embedded()
@@ -60,3 +87,4 @@ def run(count: int = 1000) -> list[dict]:
 
 if __name__ == "__main__":
     print_table("Transactions", run())
+    print_table("Encoding", encoding())

@@ -1,8 +1,10 @@
 import json
 import pickle
+from hashlib import scrypt
 
 import pytest
 from click.testing import CliRunner
+from Crypto.Cipher import AES
 from eth_account import Account
 
 from te_chain.chain import (
@@ -120,3 +122,31 @@ def test_commands(tmp_path, anvil):
     assert run("new", path).exit_code == run("fund", path).exit_code == 2
     assert run("fund", path, "--rpc", anvil).exit_code == 0
     assert Chain.connect(anvil).balance(address) == 10**21
+
+
+@pytest.mark.parametrize(
+    ("secret", "typed", "used"),
+    [
+        (SECRET[1:], "foo", "foo"),  # Early versions of geth dropped leading zeros.
+        (SECRET[2:], "foo", "foo"),
+        (SECRET, "a\u0308\ufb01", "\u00e4fi"),  # ethers normalises by NFKC,
+        (SECRET, "a\u0308\ufb01", "a\u0308\ufb01"),  # and geth does not.
+    ],
+)
+def test_the_keystores_of_geth_and_ethers_open(tmp_path, monkeypatch, secret, typed, used):
+    derived = scrypt(used.encode(), salt=b"salt", n=2, r=8, p=1, dklen=32)
+    encrypted = AES.new(derived[:16], AES.MODE_CTR, nonce=b"", initial_value=bytes(16)).encrypt(secret)
+    crypto = {
+        "cipher": "aes-128-ctr",
+        "cipherparams": {"iv": "00" * 16},
+        "ciphertext": encrypted.hex(),
+        "kdf": "scrypt",
+        "kdfparams": {"dklen": 32, "n": 2, "r": 8, "p": 1, "salt": b"salt".hex()},
+        "mac": keccak(derived[16:] + encrypted).hex(),
+    }
+    (tmp_path / "key.json").write_text(json.dumps({"version": 3, "Crypto": crypto}))
+    monkeypatch.setenv("TE_CHAIN_PASSWORD", typed)
+    assert load_key(tmp_path / "key.json").address == Account.from_key(secret.rjust(32, b"\0")).address
+    monkeypatch.setenv("TE_CHAIN_PASSWORD", typed + "x")
+    with pytest.raises(InputError, match="password is wrong"):
+        load_key(tmp_path / "key.json")

@@ -213,3 +213,20 @@ def test_no_parameters_crash_a_method(tmp_path):
                 }
                 answer = application.answer(json.dumps(call).encode())
                 assert answer["id"] == 1 and ("result" in answer) != ("error" in answer), call
+
+
+def test_only_allowed_origins_get_cors_headers(url, tmp_path):
+    def allowed(address, origin):
+        headers = {"Origin": origin, "Access-Control-Request-Method": "POST"}
+        preflight = requests.options(address, headers=headers, timeout=30)
+        call = {"jsonrpc": "2.0", "id": 1, "method": "eth_chainId"}
+        answers = (preflight, requests.post(address, json=call, headers=headers, timeout=30))
+        assert preflight.ok == ("Content-Type" in preflight.headers.get("Access-Control-Allow-Headers", ""))
+        return {answer.headers.get("Access-Control-Allow-Origin") for answer in answers}
+
+    page = "http://localhost:5173"
+    with run_node(tmp_path, "--allow-origin", "HTTP://localhost:5173/") as server:
+        assert allowed(server.url, page) == {page}
+        assert allowed(server.url, "http://localhost:5174") == allowed(url, page) == {None}
+    result = CliRunner().invoke(main, ["node", "--data", str(tmp_path), "--allow-origin", "localhost"])
+    assert result.exit_code == 2 and "An origin looks like" in result.stderr
