@@ -37,12 +37,14 @@ COMMANDS = {
     "meter": ("settling", "Meter agent: post the readings of a round."),
     "settle": ("settling", "Finish a round, or release one that has no result."),
     "status": ("status", "Show rounds and balances."),
+    "transaction": ("transaction", "Say what became of a transaction."),
     "wait": ("status", "Wait until a round reaches a state or a time."),
     "audit": ("audit", "Verify every round of an archive or a live deployment."),
     "export": ("audit", "Write a live deployment to an archive."),
     "statement": ("statement", "Show why an account was paid what it was paid."),
     "bill": ("bill", "Show what an account's electricity cost, by day of delivery."),
     "serve": ("serve", "Serve the explorer."),
+    "abi": ("abi", "Print the contracts' ABIs as JSON."),
     "fleet": ("fleet", "Clear, compare or audit many feeders in parallel."),
 }
 

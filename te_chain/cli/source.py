@@ -50,8 +50,17 @@ live_options = with_options(
     ),
     confirmations_option,
 )
+_TRUST_DEPOSITS = "te_chain.trust_deposits"  # where in click's context `open_source` finds the flag
 source_options = with_options(
-    click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path)), live_options
+    click.option(
+        "--trust-deposits",
+        is_flag=True,
+        expose_value=False,
+        callback=lambda context, _option, value: context.meta.update({_TRUST_DEPOSITS: value}),
+        help="Replay an archive's OP-stack deposit transactions, although nothing signs them.",
+    ),
+    click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path)),
+    live_options,
 )
 timezone_option = click.option(
     "--timezone", default="UTC", show_default=True, metavar="ZONE", help="The zone of times that name none."
@@ -103,4 +112,5 @@ def open_source(
         store = Store(state.with_name(f"{state.name}.chain"), durable=False)
         click.get_current_context().call_on_close(store.close)
     with progress("Replaying") as advance:
-        return open_archive(folder, advance, store)
+        trusted = bool(context and context.meta.get(_TRUST_DEPOSITS))
+        return open_archive(folder, advance, store, trust_deposits=trusted)
