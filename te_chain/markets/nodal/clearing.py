@@ -53,18 +53,22 @@ def clear(auction: Auction) -> Result:
 def _clear_period(auction: Auction, model: AnyModel, period: int, blocks: Blocks) -> Conditions:
     background = background_kva(auction, model.flow, period, retailer=True)
     dispatcher = Dispatcher(model, blocks, background, auction.terms.period_s)
-    saddles = []
+    saddles, roughly_priced = [], []
     for pace in PACES:
         for dispatch in dispatcher.candidates(pace):
             solved = polished(model, auction.terms, period, blocks, background, dispatch)
             if solved is None:
                 continue
-            if solved.is_local_optimum():
+            if not solved.is_local_optimum():
+                saddles.append(solved)
+                break
+            if solved.is_provable():
                 return solved
-            saddles.append(solved)
-            break
-        if pace is PACES[0] and not saddles and (obstacle := dispatcher.obstacle()):
+            roughly_priced.append(solved)
+        if pace is PACES[0] and not saddles and not roughly_priced and (obstacle := dispatcher.obstacle()):
             raise MarketError(f"period {period + 1} is infeasible: {obstacle}")
+    if roughly_priced:
+        return min(roughly_priced, key=Conditions.proof_tolerance_used)
     if not saddles and (instability := dispatcher.instability()):
         raise MarketError(
             f"period {period + 1} has no stable best dispatch: {instability}, past the point of voltage "

@@ -24,14 +24,14 @@ from te_chain.markets.nodal.phase_model import PhaseModel
 from te_chain.markets.nodal.prices import Multipliers, open_energy_price, price_parts
 
 PRICE_TOLERANCE = 5e-6  # of the period's highest price
-_ONE_BUS = Network((Bus("1", 1.0, vm_set_pu=1.0),), (), 0, 1000.0)
+ONE_BUS = Network((Bus("1", 1.0, vm_set_pu=1.0),), (), 0, 1000.0)
 
 
 def model_of(auction: Auction) -> AnyModel:
     """Returns the constraints of the round's network: by phase if it has a circuit."""
     if auction.network and auction.network.circuit:
         return PhaseModel(PhaseFlow(auction.network), {order.bus for order in auction.book.orders})
-    return Model(PowerFlow(auction.network or _ONE_BUS))
+    return Model(PowerFlow(auction.network or ONE_BUS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,28 @@ class Conditions:
         moved_kva = np.abs(self.sensitivity.state.injection_kva).sum()
         share = PRICE_TOLERANCE + min(rounding_kw / max(moved_kva, 1e-9), 1e-4)
         return float(4 + share * max(highest, self.blocks.typical_price_nano))
+
+    @cached_property
+    def proof_tolerances_nano(self) -> Floats:
+        """How far the verifier contract, which is the stricter, lets each price be from its cost."""
+        sizes = np.abs(np.clip(self.prices_nano.real, self.terms.price_floor_nano, self.terms.price_cap_nano))
+        # These figures are those of contracts/proof/Walk.sol.
+        parts = min(max(self.blocks.balance_j(self.net_j) // 10, 250_000), 1_000_000)
+        tolerances: Floats = 10 + sizes / parts + sizes.max() / 10_000_000
+        return tolerances
+
+    def proof_tolerance_used(self) -> float:
+        """Returns the largest share of its tolerance that a price needs to meet the orders at its bus."""
+        cost_nano = self.prices_nano.real
+        gaps_nano = np.abs(np.clip(cost_nano, *self.bounds_nano) - cost_nano)
+        # A proof starts from the slack bus's published price, so that bus's gap moves every cost.
+        return float(
+            ((gaps_nano + gaps_nano[self.model.flow.network.root]) / self.proof_tolerances_nano).max()
+        )
+
+    def is_provable(self, margin: float = 0.1) -> bool:
+        """Whether the prices are exact enough for the verifier contract, which never sees three phases."""
+        return isinstance(self.model, PhaseModel) or self.proof_tolerance_used() <= 1 - margin
 
     def faults(self) -> list[Fault]:
         return self._idle_limit_faults() + self._dispatch_faults()

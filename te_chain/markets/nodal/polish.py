@@ -12,7 +12,7 @@ from te_chain.markets.nodal.blocks import Blocks
 from te_chain.markets.nodal.conditions import Conditions
 from te_chain.markets.nodal.dispatch import Dispatch
 from te_chain.markets.nodal.models import AnyModel
-from te_chain.markets.nodal.prices import Multipliers
+from te_chain.markets.nodal.shadow_prices import best_fit, least_multipliers
 from te_chain.markets.physics import limit_faults, loss_faults
 
 
@@ -62,43 +62,9 @@ def polished(
             1 - sensitivity.losses().by_p[bus]
         )
         solved = replace(solved, claimed=replace(claimed, energy_nano=claimed.energy_nano + float(gap_nano)))
-    least = _least_multipliers(solved)
-    return next((each for each in (least, solved) if each and not each.faults()), None)
-
-
-def _least_multipliers(solved: Conditions) -> Conditions | None:
-    """The least shadow prices that fit, where too few blocks are marginal to fix them."""
-    claimed, sensitivity = solved.claimed, solved.sensitivity
-    lines, voltages = claimed.lines_nano, claimed.voltages_nano
-    limits = len({end % solved.model.grid.branch_count for end in lines}) + len(voltages)
-    if not limits or len(solved.marginal_buses) > limits:
-        return None
-    from scipy.optimize import linprog
-
-    # Each column is what one multiplier adds to the prices, scaled so that the most it adds is one.
-    values = np.array([*lines.values(), *voltages.values()], float)
-    slopes = np.concatenate([sensitivity.loadings([*lines]).by_p, sensitivity.magnitudes([*voltages]).by_p])
-    sizes = np.sign(values) * np.maximum(np.abs(slopes).max(axis=1), 1e-300)
-    columns = np.vstack([1 - sensitivity.losses().by_p, -slopes / sizes[:, None]]).T
-    now, unit = solved.prices_nano.real, solved.blocks.typical_price_nano
-    low, high = solved.bounds_nano
-    bounds = np.concatenate([np.maximum(high, now), -np.minimum(low, now)]) / unit
-    bounded = np.isfinite(bounds)
-    found = linprog(
-        np.append(0, np.ones(len(values))),
-        np.concatenate([columns, -columns])[bounded],
-        bounds[bounded],
-        bounds=[(None, None)] + [(0, None)] * len(values),
-    )
-    if found.x is None or found.x[1:].sum() * unit > values @ sizes - solved.tolerance_nano:
-        return None
-    least = [round(value) for value in (found.x[1:] * unit / sizes).tolist()]
-    multipliers = Multipliers(
-        float(found.x[0]) * unit,
-        {end: value for end, value in zip(lines, least, strict=False) if value},
-        {bus: value for bus, value in zip(voltages, least[len(lines) :], strict=True) if value},
-    )
-    return replace(solved, claimed=multipliers)
+    least = least_multipliers(solved)
+    valid = next((each for each in (least, solved) if each and not each.faults()), None)
+    return valid and best_fit(valid)
 
 
 def _nearest_margin(blocks: Blocks, net_j: list[int], dispatch: Dispatch, short_j: int) -> np.intp | None:
