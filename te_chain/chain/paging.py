@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
+from eth_bloom.bloom import BloomFilter
+
 from te_chain.chain.rpc import Rpc, RpcError, log_from_json
-from te_chain.chain.values import Log, Reorganised, matches, to_hex
+from te_chain.chain.values import Log, Reorganised, from_hex, matches, to_hex
 from te_chain.core.errors import ChainError
 
 _MAX_SPAN = 2000
 _PAGE_LOGS = 5000
+_LAG_BLOCKS = 4
 _STEADY_PAGES = 50  # how many pages keep to a range that worked, after a larger one was refused
 
 
@@ -58,6 +61,20 @@ class LogReader:
                 span = max(1, span // 2)
             elif (steady := steady - 1) < 0:
                 span = min(_MAX_SPAN, span + span // 8 + 1)
+
+    def read_to_keep(self, addresses: Sequence[str], first: int, last: int) -> Iterator[Log]:
+        """Yields all logs of the addresses, and checks the newest blocks against their headers' blooms.
+
+        A provider may pass a log query to a node that is a few blocks behind, which finds nothing there.
+        """
+        unchecked = max(first, last + 1 - _LAG_BLOCKS)
+        for log in self.read(addresses, (), first, last):
+            unchecked = max(unchecked, log.block_number + 1)
+            yield log
+        for header in self._rpc.blocks(range(unchecked, last + 1)):
+            bloom = BloomFilter(int(header.get("logsBloom") or "0x0", 16))
+            if any(from_hex(address) in bloom for address in addresses):
+                yield from self._from_receipts(int(header["number"], 16), addresses, ())
 
     def _checked(self, found: object, first: int, end: int) -> list[Log]:
         if not isinstance(found, list):

@@ -70,7 +70,9 @@ class RemoteChain(Chain):
         # Each node has a file of its own, so that logs which one node left out are not missing on another.
         subject = repr((self.name, self.confirmations, wanted, first_block))
         path = folder / f"{self.chain_id}-{keccak(subject.encode())[:8].hex()}.sqlite"
-        self._index = LogIndex(self, path, wanted, first_block, partial(LogReader(self.rpc).read, wanted, ()))
+        self._index = LogIndex(
+            self, path, wanted, first_block, partial(LogReader(self.rpc).read_to_keep, wanted)
+        )
 
     def forget_logs(self) -> None:
         if self._index:

@@ -22,7 +22,10 @@ again_option = click.option(
 def state_folder() -> Path:
     if folder := os.environ.get(STATE_VARIABLE):
         return Path(folder)
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "te-chain"
+    try:
+        return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "te-chain"
+    except RuntimeError:  # An account in a container may have no home folder.
+        return Path(".te-chain")
 
 
 class LocalState:

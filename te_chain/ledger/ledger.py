@@ -153,8 +153,8 @@ class Ledger:
     def published(self, digest: bytes) -> bytes:
         block = self.calendar.call("publishedBlock", digest)
         topics = [self.calendar.topic("Published"), digest]
-        blocks = (block, block) if self._stores_heights else (0, None)
-        for event in self.events(*blocks, topics) if block else ():
+        first, last = (block, block) if self._stores_heights else (0, None)
+        for event in self.events(first, last, topics) if block else ():
             return bytes(event.args["document"])
         raise UnreadableError(f"its piece 0x{digest.hex()} was never published")
 

@@ -225,6 +225,7 @@ def test_the_index_is_checked_and_rebuilt(net, tmp_path, harm):
     for value in range(2):
         net.direct.send(net.key, note(net.probe, value))
         if harm == "omitted":
+            net.node("anvil_mine", 10)
             net.once("eth_getLogs", lambda _: [])
         chain = _indexed(net, tmp_path)
         list(chain.logs(net.probe, (), 1))
@@ -245,6 +246,13 @@ def test_the_index_is_checked_and_rebuilt(net, tmp_path, harm):
     for _ in range(3):
         assert list(_indexed(net, tmp_path).logs(net.probe, (), 1)) == list(net.direct.logs(net.probe))
     assert "eth_getLogs" not in net.seen
+
+
+def test_logs_that_a_lagging_node_misses_still_reach_the_index(net, tmp_path):
+    receipt = net.direct.send(net.key, note(net.probe, 1))
+    net.node("anvil_mine", 2)
+    net.rules["eth_getLogs"] = lambda _: []
+    assert tuple(_indexed(net, tmp_path).logs(net.probe, (), 1)) == receipt.logs
 
 
 def test_an_index_that_cannot_be_written_is_done_without(net, tmp_path):
