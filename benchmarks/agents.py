@@ -1,6 +1,7 @@
 """Allocative efficiency of the agents' strategies, and what shading a bid gains."""
 
 from dataclasses import replace
+from functools import partial
 from random import Random
 from statistics import mean
 
@@ -33,10 +34,19 @@ class ZeroIntelligenceWithLastCall(ZeroIntelligence):
 
 
 register_strategy("zero-intelligence, last call", ZeroIntelligenceWithLastCall)
-STRATEGIES = ("risk-based", "zero-intelligence", "zero-intelligence, last call", "truthful")
+# Each case's strategy, and whether the round has a last call.
+STRATEGIES = {
+    "risk-based": ("risk-based", True),
+    "risk-based, no last call": ("risk-based", False),
+    "zero-intelligence": ("zero-intelligence", True),
+    "zero-intelligence, last call": ("zero-intelligence, last call", True),
+    "truthful": ("truthful", True),
+}
 
 
-def random_values(strategy: str, seed: int, turns: int = 6, rounds: int = 10) -> float:
+def random_values(
+    strategy: str, seed: int, turns: int = 6, rounds: int = 10, last_call: bool = True
+) -> float:
     """Ten buyers and ten sellers of random worth and size, with no grid and no network."""
     random, agents = Random(seed), []
     for index in range(20):
@@ -47,7 +57,11 @@ def random_values(strategy: str, seed: int, turns: int = 6, rounds: int = 10) ->
             else {"generators": [{"available_kw": power_kw, "cost_b": price}]}
         )
         agents.append(
-            Agent(AgentConfig(name=f"a{index}", bus="1", strategy=strategy, **equipment), seed=seed)
+            Agent(
+                AgentConfig(name=f"a{index}", bus="1", strategy=strategy, **equipment),
+                seed=seed,
+                last_call=last_call,
+            )
         )
     achieved = possible = 0
     for hour in range(rounds):
@@ -60,7 +74,9 @@ def random_values(strategy: str, seed: int, turns: int = 6, rounds: int = 10) ->
             shortfall_price_nano=0,
             surplus_price_nano=0,
         )
-        auction = trade(Auction(market="double-auction", terms=terms, network=None), agents, turns, random)
+        auction = trade(
+            Auction(market="double-auction", terms=terms, network=None), agents, turns, random, last_call
+        )
         exchange = replay(auction)
         result = result_of(exchange)
         got, best = gains([agent.observe(auction, result, exchange) for agent in agents], None)
@@ -82,12 +98,15 @@ def example_day(strategy: str, seed: int, **keys) -> double_auction.AgentRounds:
 def efficiency() -> list[dict]:
     cases = {
         "random values, 6 turns": random_values,
-        "random values, 30 turns": lambda strategy, seed: random_values(strategy, seed, turns=30),
-        "ieee33-agents": lambda strategy, seed: example_day(strategy, seed).scoreboard.efficiency,
+        "random values, 30 turns": partial(random_values, turns=30),
+        "ieee33-agents": lambda *args, **keys: example_day(*args, **keys).scoreboard.efficiency,
     }
     rows = []
     for case, measure in cases.items():
-        shares = {strategy: [measure(strategy, seed) for seed in SEEDS] for strategy in STRATEGIES}
+        shares = {
+            name: [measure(strategy, seed, last_call=last_call) for seed in SEEDS]
+            for name, (strategy, last_call) in STRATEGIES.items()
+        }
         baseline = shares["zero-intelligence"]
         rows += [
             {
