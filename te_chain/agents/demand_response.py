@@ -21,18 +21,18 @@ class DemandResponder:
         return (self.alpha * reduction_kwh / 2 + self.beta) * reduction_kwh
 
     def asking_nano(self, floor_nano: int) -> int:
-        """The marginal cost of its last kWh."""
+        """Returns the marginal cost of its last kWh."""
         return max(floor_nano, to_nano(self.alpha * self.max_kwh + self.beta))
 
     def offer(self, floor_nano: int, reward_nano: int) -> list[Order]:
-        """In an auction: all that it has, at its asking price, if the reward covers that."""
+        """Returns its bid in an auction: its whole reduction at its asking price, if the reward covers it."""
         price_nano = self.asking_nano(floor_nano)
         if price_nano > reward_nano:
             return []
         return offer_orders(self.name, Reply(to_j(self.max_kwh), to_j(self.min_kwh)), price_nano)
 
     def reply(self, price_nano: int) -> Reply:
-        """In distributed pricing: the reduction that earns it the most at this price."""
+        """Returns the reduction that earns it the most at this price, for distributed pricing."""
         margin = to_price(price_nano) - self.beta
         # It acts only at a price that covers the average cost of its minimum.
         if margin < self.alpha * self.min_kwh / 2:

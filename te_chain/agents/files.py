@@ -19,25 +19,28 @@ class AgentFile(AgentConfig):
     seed: int = Field(0, ge=0)
 
 
-class _Cast(Part):
+class _ScenarioAgents(Part):
     model_config = ConfigDict(extra="ignore")
 
     agents: tuple[AgentConfig, ...]
 
 
 def load_agent(source: str | Path, name: str | None = None) -> Agent:
-    """The agent of an agent file, or the one of that name in a scenario file or an example."""
+    """Builds the agent of an agent file, or the agent called `name` in a scenario file or an example.
+
+    Raises InputError if the file is wrong or has no such agent.
+    """
     document = load_scenario(source)
     if "market" not in document.document:
-        own = document.settings(AgentFile)
-        if name not in (None, own.name):
-            raise document.error("name", f"is {own.name!r}, not {name!r}")
+        config = document.settings(AgentFile)
+        if name not in (None, config.name):
+            raise document.error("name", f"is {config.name!r}, not {name!r}")
         try:
-            zone = zone_named(own.timezone)
+            zone = zone_named(config.timezone)
         except ValueError as error:
             raise document.error("timezone", f"is wrong: {error}") from error
-        return Agent(own, zone=zone, seed=own.seed)
-    configs = {config.name: config for config in document.settings(_Cast).agents}
+        return Agent(config, zone=zone, seed=config.seed)
+    configs = {config.name: config for config in document.settings(_ScenarioAgents).agents}
     if name is None:
         raise document.error("agents", f"are {', '.join(configs)}; name the one to run")
     if name not in configs:

@@ -19,7 +19,7 @@ class PeakMonitor:
         self._history_kw.append(demand_kw)
 
     def forecast_kw(self) -> float | None:
-        """The last reading, plus the mean change at this time on earlier days or else the last change."""
+        """Returns the last reading plus the mean change at this time on earlier days, or the last change."""
         history, day = self._history_kw, max(1, round(_DAY_S / self.period_s))
         if not history:
             return None
@@ -28,5 +28,5 @@ class PeakMonitor:
         return history[-1] + (fmean(changes_kw) if changes_kw else 0.0)
 
     def request_j(self, forecast_kw: float) -> int:
-        """The reduction to ask for in a period with this forecast, or zero."""
+        """Returns the reduction to ask for in a period with this forecast, or zero."""
         return max(0, round((forecast_kw + self.margin_kw - self.limit_kw) * 1000 * self.period_s))

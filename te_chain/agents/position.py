@@ -57,7 +57,7 @@ class Position:
         return flows, unserved_j
 
     def _serve_itself(self, low_nano: int, high_nano: int) -> None:
-        """Matches own supply to own demand in merit order, unless the grid's tariff is better for either."""
+        """Matches the agent's supply to its demand in merit order, unless the tariff suits one better."""
         for buyer, buy in enumerate(self._wanted):
             for seller, sell in enumerate(self._wanted):
                 if (buy.side, sell.side) != (Side.BUY, Side.SELL) or sell.limit_nano > buy.limit_nano:

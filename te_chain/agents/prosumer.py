@@ -21,7 +21,7 @@ class Outlook:
     sell_price: float  # and of what it would get
 
     def utility(self, load_kw: float) -> float:
-        """For an hour."""
+        """Returns what this load is worth for an hour."""
         useful_kw = min(load_kw, max(self.value, 0) / self.slope)
         return self.value * useful_kw - self.slope * useful_kw**2 / 2
 
@@ -73,22 +73,22 @@ class Prosumer:
         """Works out its best net export at every price."""
         self._now = self.outlook(period)
         self._parts = (self._less_load(self._now), self._renewables(self._now), self._discharge(period))
-        self._own = self._parts[0] + self._parts[1] + self._parts[2]
+        self._wanted = self._parts[0] + self._parts[1] + self._parts[2]
         # Above the cap it sheds load and buys nothing, and below the floor it sells nothing.
-        own, floor, cap = (
-            self._own.clipped(-self.connection_kw, self.connection_kw),
+        wanted, floor, cap = (
+            self._wanted.clipped(-self.connection_kw, self.connection_kw),
             self.price_floor,
             self.price_cap,
         )
-        inside = (floor < own.prices) & (own.prices < cap)
-        lowest, highest = own.at(floor), own.at(cap)
+        inside = (floor < wanted.prices) & (wanted.prices < cap)
+        lowest, highest = wanted.at(floor), wanted.at(cap)
         self._supply = Curve(
-            np.concatenate([[floor - JUMP_WIDTH, floor], own.prices[inside], [cap, cap + JUMP_WIDTH]]),
-            np.concatenate([[min(lowest, 0), lowest], own.values[inside], [highest, max(highest, 0)]]),
+            np.concatenate([[floor - JUMP_WIDTH, floor], wanted.prices[inside], [cap, cap + JUMP_WIDTH]]),
+            np.concatenate([[min(lowest, 0), lowest], wanted.values[inside], [highest, max(highest, 0)]]),
         )
 
     def reply(self, price: float, request_kw: float, rate: float) -> float:
-        """The net export x that it wants at the price `price - rate * (x - request_kw)`."""
+        """Returns the net export x that it wants at the price `price - rate * (x - request_kw)`."""
         supply = self._supply
         return float(
             np.interp(price + rate * request_kw, supply.prices + rate * supply.values, supply.values)
@@ -99,11 +99,11 @@ class Prosumer:
 
     def deliver(self, export_kw: float) -> Schedule:
         """Meets a net export, between zero and one that it offered, in the cheapest way."""
-        own = self._own
-        unserved_kw = max(export_kw - own.at(self.price_cap), 0.0)
+        wanted = self._wanted
+        unserved_kw = max(export_kw - wanted.at(self.price_cap), 0.0)
         # Blending the schedules at two knots keeps the balance exact even on a jump.
-        place = float(np.interp(export_kw - unserved_kw, own.values, np.arange(len(own.values))))
-        near, share = own.prices[int(place) : int(place) + 2], place % 1
+        place = float(np.interp(export_kw - unserved_kw, wanted.values, np.arange(len(wanted.values))))
+        near, share = wanted.prices[int(place) : int(place) + 2], place % 1
         blend = np.array([1 - share, share])[: len(near)]
         less_load_kw, renewable_kw, discharge_kw = (
             float(np.interp(near, part.prices, part.values) @ blend) for part in self._parts
@@ -115,14 +115,14 @@ class Prosumer:
         return Schedule(export_kw, load_kw, renewable_kw, discharge_kw, unserved_kw, self.stored_kwh)
 
     def welfare(self, schedule: Schedule) -> float:
-        """The current period's utility less its costs, before any payment. Lost load costs the price cap."""
+        """Returns the period's utility less its costs, before any payment. Lost load costs the price cap."""
         wear = self.storage.wear_cost * abs(schedule.discharge_kw) if self.storage else 0.0
         costs = wear + self.renewable_cost * schedule.renewable_kw + self.price_cap * schedule.unserved_kw
         return (self._now.utility(schedule.load_kw + schedule.unserved_kw) - costs) * self.period_h
 
     @staticmethod
     def _less_load(outlook: Outlook) -> Curve:
-        """Minus the load. Load past the utility's peak is worth nothing, so it takes a negative price."""
+        """Returns minus the load at each price. It exceeds the utility's peak only at a negative price."""
         low_kw, high_kw = outlook.load_min_kw, outlook.load_max_kw
         peak_kw = min(max(outlook.value / outlook.slope, low_kw), high_kw)
         first, last = (max(outlook.value - outlook.slope * kw, 0.0) for kw in (peak_kw, low_kw))
@@ -133,7 +133,7 @@ class Prosumer:
         return Curve.jump(self.renewable_cost, 0, outlook.renewable_kw)
 
     def _discharge(self, period: int) -> Curve:
-        """Net discharge against the present price, given what stored energy is worth later.
+        """Returns the net discharge at each present price, given what stored energy is worth later.
 
         Going back from the horizon, where it is worth nothing, `emptier` is minus the energy that it would
         hold if a stored kWh cost a given price. A period earlier, it would hold that less the period's gain.
@@ -155,7 +155,7 @@ class Prosumer:
         )
 
     def _gain_kwh(self, outlook: Outlook, storage: Storage) -> Curve:
-        """The energy that it would store in a later period, against the worth of a stored kWh."""
+        """Returns the energy that it would store in a later period, for each worth of a stored kWh."""
         spare_kw = (
             self._less_load(outlook)
             + self._renewables(outlook)

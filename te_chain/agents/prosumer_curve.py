@@ -34,11 +34,11 @@ class Curve:
         return Curve(self.prices, self.values * factor + offset)
 
     def repriced(self, factor: float, offset: float) -> "Curve":
-        """The same quantities, each at its price times a positive factor plus an offset."""
+        """Returns the same quantities, each at its price times a positive factor plus an offset."""
         return Curve(self.prices * factor + offset, self.values)
 
     def clipped(self, low: float, high: float) -> "Curve":
-        """A rising curve held within bounds."""
+        """Returns this rising curve held within bounds."""
         first = int(self.values.searchsorted(low, "right"))
         last = int(self.values.searchsorted(high, "left"))
         start, end = self._crossing(first, low), self._crossing(last, high)
@@ -47,6 +47,6 @@ class Curve:
         return Curve(prices, np.minimum(np.maximum(values, low), high))
 
     def _crossing(self, knot: int, value: float) -> float:
-        """The price at which the curve has a value, which lies just before the given knot."""
+        """Returns the price at which the curve has a value, which lies just before the given knot."""
         near = slice(max(knot - 1, 0), knot + 1)
         return float(np.interp(value, self.values[near], self.prices[near]))

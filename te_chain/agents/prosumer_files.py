@@ -54,7 +54,7 @@ def read_agents(path: Path, currency: str | None) -> Table:
 
 
 def read_profiles(path: Path, agents: Table, currency: str | None) -> Profiles:
-    """Needs a column for each shape that an agent uses."""
+    """Reads the table of profiles, which must have a column for each shape that an agent uses."""
     shapes = sorted({shape for row in agents for resource in _RESOURCES if (shape := _shape(row, resource))})
     spare = [name for name in ("period", *_RESOURCES) if name not in shapes]
     table = read_table(path, ("import_price", "export_price", *shapes), spare)

@@ -26,6 +26,7 @@ class TargetCurve:
     theta: float
 
     def target(self, risk: float) -> float:
+        """Returns the target price for a risk from -1 to 1."""
         sign = self.side.sign
         # A trader who cannot afford the estimate aims from its own limit instead.
         margin = max(sign * (self.estimate - self.limit), 0.0)
@@ -35,17 +36,17 @@ class TargetCurve:
             return anchor + sign * hope * risk * exp(self.theta * (risk - 1))
         if not margin:
             return self.limit
-        # Each k makes the slope at zero equal that of the branch above.
+        # The exponent is chosen so that the two branches have the same slope at a risk of zero.
         slope = hope * exp(-self.theta) / margin
         if self.side is Side.BUY:
             conceded = 1 - (risk + 1) * exp(risk * (slope - 1))
         else:
-            # Where k exceeds 1 this overshoots the seller's cost on its way.
+            # With a slope above 1 the curve would dip under the seller's cost, so it is capped.
             conceded = min(-risk * exp(log(max(slope, 1e-9)) * (risk + 1)), 1.0)
         return anchor - sign * margin * conceded
 
     def risk(self, price: float) -> float:
-        """The risk whose target is nearest the price; of several, the one nearest zero."""
+        """Returns the risk whose target is nearest the price; of several, the one nearest zero."""
         sign = self.side.sign
         near, far = 0.0, (1.0 if sign * (price - self.target(0.0)) > 0 else -1.0)
         direction = sign * far
@@ -86,25 +87,25 @@ class RiskBased(Strategy):
 
     def _price(self, need: Need, view: View) -> float | None:
         sign = need.side.sign
-        own, other = view.best_quotes_nano(need.side)
+        ours, theirs = view.best_quotes_nano(need.side)
         estimate = self._estimate(view)
         if estimate is None:
             if view.sealed:
                 return need.limit_nano
-            return own + (need.bounded(other) - own) / self.eta
+            return ours + (need.bounded(theirs) - ours) / self.eta
         curve = self._curve(need, view, estimate)
         risk = self._risk(need, view, curve)
-        # Still unserved, so the desired risk is the lowest, with the pull that time gives it.
+        # The need is still unserved, so the risk moves towards -1, faster as time runs out.
         risk += self._eagerness(need, view.progress) * (-1 - risk)
         target = curve.target(risk)
         if view.sealed:
-            # There is one chance, and a quote at the estimate would miss the price every other round.
+            # A sealed round allows one bid, and a quote at the estimate would fail half the time.
             return need.limit_nano + (target - need.limit_nano) / self.eta
-        if sign * (other - target) >= 0:
+        if sign * (theirs - target) >= 0:
             return target
-        if sign * (own - target) <= 0 and view.standing_nano is not None:
+        if sign * (ours - target) <= 0 and view.standing_nano is not None:
             return None  # it would not lead the queue, so it is not worth a transaction
-        return target if sign * (own - target) <= 0 else own + (target - own) / self.eta
+        return target if sign * (ours - target) <= 0 else ours + (target - ours) / self.eta
 
     def learn(self, needs: Sequence[Need], view: View) -> None:
         estimate = self._estimate(view)
@@ -116,7 +117,7 @@ class RiskBased(Strategy):
         self._past.extend((price, view.tariffs_nano) for price in view.trades_nano)
 
     def _estimate(self, view: View) -> float | None:
-        """The moving average, with weights that rise evenly towards the latest trade."""
+        """Returns the moving average of trades, with weights that rise evenly towards the latest."""
         past = [_rescale(price, tariffs, view.tariffs_nano) for price, tariffs in self._past]
         prices = [*past, *view.trades_nano][-self.window :]
         weights = range(1, len(prices) + 1)
@@ -130,7 +131,7 @@ class RiskBased(Strategy):
         return TargetCurve(need.side, limit, estimate, best_case, self.theta)
 
     def _risk(self, need: Need, view: View, curve: TargetCurve) -> float:
-        """The risk brought into the round, moved by each of its latest trades."""
+        """Returns the risk that the round started with, adjusted by each of the round's latest trades."""
         risk = self._risks[need.side, need.priority]
         for price in view.trades_nano[-self.window :]:
             shown = curve.risk(price)
@@ -140,12 +141,12 @@ class RiskBased(Strategy):
         return risk
 
     def _eagerness(self, need: Need, progress: float) -> float:
-        """The nearer of two deadlines counts: the load's own, and the close of the gate."""
+        """Returns how fast the risk adapts. It grows as the need's deadline or the gate draws near."""
         return self.eagerness * _EAGERNESS_SHARE[need.priority] * max(need.urgency, progress)
 
 
 def _rescale(price: int, then: tuple[int, int] | None, now: tuple[int, int] | None) -> float:
-    """An old price moved to the same place between the present tariffs."""
+    """Returns an old price, moved to the same relative place between the present tariffs."""
     if then is None or now is None:
         return price
     if then[0] >= then[1]:

@@ -71,12 +71,12 @@ class StorageDevice(Device):
         return period.window(self.trips.from_hour, self.trips.by_hour) if self.trips else period.window(0, 24)
 
     def _stored_j(self, window: Window) -> float:
-        """The charge at the period's start, after any trips since the last period."""
+        """Returns the charge at the period's start, after any trips since the last period."""
         if self.trips is None or self._deadline_utc_s is None:
             return self.stored_j
         days = round((window.end_utc_s - self._deadline_utc_s) / DAY_S)
         return max(self.stored_j - days * self.trips.trip_kwh * J_PER_KWH, self.min_j)
 
     def _missing_j(self, stored_j: float) -> int:
-        """The whole joules to draw for the charge that is due, rounded down so as never to pass it."""
+        """Returns the energy to draw to reach the charge that is due, rounded down to whole joules."""
         return max(floor((self.due_j - stored_j) / self.config.charge_efficiency), 0)

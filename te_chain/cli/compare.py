@@ -41,6 +41,7 @@ _TABLES = {
             "peak_import_kw",
             "losses_kwh",
             "limit_periods",
+            "stored_kwh",
         ),
     ),
 }

@@ -14,6 +14,7 @@ from te_chain.inputs.scenario import load_scenario
 from te_chain.markets import market
 from te_chain.markets.double_auction import clear
 from te_chain.scenarios.double_auction import simulation
+from te_chain.simulation.offchain import clear_scenario
 from tests.agents.days import agent_of, opened, play
 from tests.double_auction.books import auction_of, buy
 
@@ -214,3 +215,30 @@ def test_an_installed_package_can_offer_a_strategy(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     plan = next(example(agents=[{**SOLAR, "strategy": "theirs", "options": {"markup": 9}}]).plans())
     assert plan.auction.book.orders[-1].price_nano == 9
+
+
+def test_efficiency_does_not_net_the_grids_imports_against_its_exports():
+    """The buyer and the seller each trade with the grid alone, so none of the possible gain is won."""
+    outcomes = [
+        AgentOutcome((Need(Side.BUY, 10, 100),), 10, 0, 0, ()),
+        AgentOutcome((Need(Side.SELL, 10, 0),), 0, 10, 0, ()),
+    ]
+    assert gains(outcomes, (5, 30), 10 * 30 - 10 * 5) == (0, 10 * 25)
+    untraded = [replace(outcome, bought_j=0, sold_j=0) for outcome in outcomes]
+    assert gains(untraded, (5, 30)) == (0, 10 * 25)
+
+
+def test_with_no_last_call_the_tariff_takes_what_is_left():
+    """No buyer is there, so only the last call would sell to the grid."""
+    for last_call, sold_kwh in ((True, 10), (False, 0)):
+        keys = {"agents": [SOLAR], "rounds": 2, "last_call": last_call}
+        scenario = load_scenario("ieee33-agents")
+        document = clear_scenario(replace(scenario, document={**scenario.document, **keys}))
+        (row,) = document["agents"]
+        assert (row["sold_kwh"], row["gain"]) == pytest.approx((sold_kwh, 0))
+        assert document["bills"] == pytest.approx({"solar": -10 * 0.06})
+
+
+def test_a_list_with_a_value_for_each_round_of_two_days_draws_a_warning():
+    with pytest.warns(match="48 values, one for each round, but a list is one day"):
+        example(rounds=48, agents=[{**SOLAR, "load": {"critical_kw": [1] * 48}}])
