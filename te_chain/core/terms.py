@@ -1,6 +1,6 @@
 """The rules of one round that the contracts enforce."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from te_chain.core.rules import Rule as Rule
 from te_chain.core.units import BPS
@@ -39,6 +39,8 @@ class Terms:
     max_loss_bps: int = 0
     request_j: int = 0  # the reduction that a flexibility round asks for
     earn: EarnSplit = NO_SPLIT
+    # Whether a nodal period may declare losses a few joules below zero. Version 1 contracts refuse them.
+    negative_rounding: bool = field(default=False, compare=False)
 
     @property
     def end_utc_s(self) -> int:

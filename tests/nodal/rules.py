@@ -36,7 +36,7 @@ def assert_contract_rules(auction, result):
             assert fill.quantity_j == order.quantity_j
         balances_j[order.period] += order.side.sign * fill.quantity_j
     assert tuple(balances_j) == result.losses_j
-    assert min(balances_j) >= 0
+    assert min(balances_j) >= -2 * len(auction.bus_names) * auction.terms.negative_rounding
     assert all(
         auction.terms.price_floor_nano <= own <= auction.terms.price_cap_nano for own in prices.values()
     )

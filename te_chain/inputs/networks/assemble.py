@@ -60,8 +60,10 @@ class Draft:
             self._merge(old, leader[old])
         between = []
         for branch in branches:
-            if new[branch.from_bus] != new[branch.to_bus]:
-                between.append(replace(branch, from_bus=new[branch.from_bus], to_bus=new[branch.to_bus]))
+            start, end = new[branch.from_bus], new[branch.to_bus]
+            if start != end:
+                has_moved = (start, end) != (branch.from_bus, branch.to_bus)
+                between.append(replace(branch, from_bus=start, to_bus=end) if has_moved else branch)
             else:
                 self.add(leader[branch.from_bus], shunt_pu=sum(admittances(branch)))
         buses = tuple(self.buses[old] for old in kept)

@@ -13,7 +13,7 @@ from te_chain.markets.nodal.blocks import Blocks, blocks_by_period
 from te_chain.markets.nodal.conditions import Conditions, model_of
 from te_chain.markets.nodal.dispatch import PACES, Dispatcher
 from te_chain.markets.nodal.models import AnyModel
-from te_chain.markets.nodal.polish import polished
+from te_chain.markets.nodal.polish import least_losses_j, polished
 from te_chain.markets.nodal.prices import to_evidence
 from te_chain.markets.nodal.report import report
 from te_chain.markets.physics import background_kva
@@ -85,7 +85,7 @@ def _clear_period(auction: Auction, model: AnyModel, period: int, blocks: Blocks
 def _declared_losses_j(solved: Conditions, sold_j: int) -> int:
     terms, losses_j = solved.terms, solved.blocks.balance_j(solved.net_j)
     most_j = terms.max_loss_j + terms.max_loss_bps * sold_j // BPS
-    if not 0 <= losses_j <= most_j:
+    if not least_losses_j(terms, solved.model.grid.bus_count) <= losses_j <= most_j:
         raise MarketError(
             f"period {solved.period + 1} loses {to_kwh(losses_j):,.6g} kWh, "
             f"but the round allows losses from 0 to {to_kwh(most_j):,.6g} kWh"

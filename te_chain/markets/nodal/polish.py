@@ -15,6 +15,13 @@ from te_chain.markets.nodal.models import AnyModel
 from te_chain.markets.nodal.shadow_prices import best_fit, least_multipliers
 from te_chain.markets.physics import limit_faults, loss_faults
 
+ROUNDING_J = 2  # for each bus, as in the clearing contract
+
+
+def least_losses_j(terms: Terms, bus_count: int) -> int:
+    """Returns the lowest losses that a period may declare. Below zero, they absorb the orders' rounding."""
+    return -ROUNDING_J * bus_count if terms.negative_rounding else 0
+
 
 def polished(
     model: AnyModel, terms: Terms, period: int, blocks: Blocks, background_kva: Complexes, dispatch: Dispatch
@@ -28,7 +35,9 @@ def polished(
 
     def misses_losses() -> bool:
         balance_j = blocks.balance_j(net_j)
-        return balance_j < 0 or bool(loss_faults(state, period, terms.period_s, balance_j))
+        return balance_j < least_losses_j(terms, len(background_kva)) or bool(
+            loss_faults(state, period, terms.period_s, balance_j)
+        )
 
     try:
         state = solve()
