@@ -13,6 +13,7 @@ from te_chain.agents.config import AgentConfig, GeneratorConfig
 from te_chain.agents.device import Device, Flow
 from te_chain.agents.dispatch import BATTERY, Battery, Dispatch, Step, dispatch
 from te_chain.agents.forecast import Forecast, Method
+from te_chain.core.errors import InputError
 from te_chain.core.orders import Side
 from te_chain.core.terms import Terms
 from te_chain.grid.linear import Floats
@@ -66,6 +67,14 @@ class Household:
         self._bounds_j = (-self.import_w * timeline.period_s, self.export_w * timeline.period_s)
         load_j = self._energy_j([config.load.critical_kw] if config.load else [])
         generation_j = self._energy_j([each.available_kw for each in config.generators if _must_run(each)])
+        # The ledger bills no more than the connection, so load beyond it would be free.
+        if (
+            over := np.flatnonzero((generation_j - load_j)[conditions.history :] < self._bounds_j[0] - 1)
+        ).size:
+            raise InputError(
+                f"the critical load of {config.name} is more than its import_kw, {self.import_w / 1000:g}, at "
+                f"{timeline.local(int(over[0])):%Y-%m-%d %H:%M}"
+            )
         self._generation_j = generation_j[conditions.history :]
         self.forecast = Forecast(timeline, conditions.forecast, load_j, generation_j)
         self.devices = _responsive_devices(config)

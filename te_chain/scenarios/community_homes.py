@@ -60,10 +60,9 @@ def _table_home(row: Row, settings: CommunitySettings, network: Network) -> Agen
             "scale": scale,
         }
 
-    row.bus(network)
     keys: dict[str, Any] = {
         "name": row.participant("name"),
-        "bus": row.text("bus"),
+        "bus": network.buses[row.bus(network)].name,
         "bids": row.flag("bids", True),
     }
     keys |= {name: row.number(name, minimum=0) for name in ("import_kw", "export_kw") if row.has(name)}

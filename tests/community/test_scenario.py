@@ -30,7 +30,7 @@ def test_a_table_of_homes_is_the_same_as_a_list_of_agents(tmp_path):
     columns = random_columns(np.random.default_rng(0), 24)
     (tmp_path / "homes.csv").write_text(
         "name,bus,load,solar,solar_scale,battery_kwh,bids\n"
-        "a,2,load0_kw,solar0_kw,2,6,\nb,3,load1_kw,,,,\nc,4,load2_kw,,,,no\n"
+        "a,2,load0_kw,solar0_kw,2,6,\nb,3.0,load1_kw,,,,\nc,4,load2_kw,,,,no\n"
     )
     agents = [
         home("a", 2, "load0", series("solar0") | {"scale": 2}, battery={"capacity_kwh": 6, "charge_kw": 3}),
@@ -74,6 +74,7 @@ def test_a_run_may_start_in_the_middle_of_a_day(tmp_path):
         ([home("a", 2, "load")], {"days": 2}, r"series.csv.*2025-06-03"),
         ([home("a", 2, series("load") | {"scale": -1})], {}, "critical_kw of a would be -1 .*scale: -1"),
         ([home("a", 2, {"fil": "series.csv"})], {}, "did you mean 'file'"),
+        ([home("a", 2, [1, 5], import_kw=4)], {}, "more than its import_kw, 4, at 2025-06-02 12:00"),
         ([home("a", 9, 1)], {}, "put a at bus 9"),
         ([home("a", 2, 1), home("A", 2, 1)], {}, "'A': it is taken"),
         ([], {}, "agents is missing"),
