@@ -72,8 +72,8 @@ class Household:
             over := np.flatnonzero((generation_j - load_j)[conditions.history :] < self._bounds_j[0] - 1)
         ).size:
             raise InputError(
-                f"the critical load of {config.name} is more than its import_kw, {self.import_w / 1000:g}, at "
-                f"{timeline.local(int(over[0])):%Y-%m-%d %H:%M}"
+                f"the critical load of {config.name} is more than its import_kw, "
+                f"{self.import_w / 1000:g}, at {timeline.local(int(over[0])):%Y-%m-%d %H:%M}"
             )
         self._generation_j = generation_j[conditions.history :]
         self.forecast = Forecast(timeline, conditions.forecast, load_j, generation_j)
