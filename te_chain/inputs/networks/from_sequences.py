@@ -54,7 +54,7 @@ def from_sequences(network: Network, place: object, unbalance: Unbalance) -> Net
     draft.parts.append(replace(source, behind_pu=_POSITIVE * (buses[network.root].vm_set_pu or 1)))
     if guessed := [branch.name for branch in network.branches if branch.name not in unbalance.zero_pu]:
         warn(
-            f"{place}: {some(guessed, 3)} state no zero-sequence impedance, so a line is given "
+            f"{place}: the zero-sequence impedance of {some(guessed, 3)} is not stated, so a line is given "
             f"{_ZERO_OVER_POSITIVE} times its positive-sequence one, and a transformer a grounded star"
         )
     draft.parts += [

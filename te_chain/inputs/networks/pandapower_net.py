@@ -232,9 +232,9 @@ def _ratings(
             held = [limit if limit and limit != math.inf else None for limit in limits]
             for switch in switches.get(position, ()):
                 # A rated switch at the end of a line or a transformer limits the current there.
-                end = int(switch.bus != row["from_bus" if kind == "line" else "hv_bus"])
+                at = int(switch.bus != row["from_bus" if kind == "line" else "hv_bus"])
                 if not side or switch.bus == row[f"{side}_bus"]:
                     limit = math.sqrt(3) * bus_kv[switch.bus] * switch.in_ka * 1000
-                    held[end] = min(held[end] or limit, limit)
+                    held[at] = min(held[at] or limit, limit)
             is_stated = percent >= 0 or not kind.startswith("trafo") or position in switches
             yield f"{name} {side}".strip(), (held[0], held[1]), is_stated, row

@@ -19,6 +19,7 @@ Port: TypeAlias = tuple[int, int]
 _LIVE_PU = 0.5
 FIRST_NEUTRAL = 4  # as OpenDSS numbers a bus's nodes
 _GROUNDING = 1e-4  # of an element's largest admittance; what only keeps a delta from floating is far less
+_SOURCE_GROUNDING = 1e-12  # a source can be all but ideal in the positive sequence
 
 
 class Rating(NamedTuple):
@@ -142,12 +143,13 @@ class Wiring:
         owners = [bus for bus, _ in self.nodes]
         wires = (each for each, part in zip(self.elements, self.parts, strict=True) if not part.isolates)
         links = ((owners[each.nodes[0]], owners[node]) for each in wires for node in each.nodes)
-        zone, grounded = groups(len(self.draft.buses), links), set()
+        zone, grounded = groups(len(self.draft.buses), links), set[int]()
         for element, part in zip(self.elements, self.parts, strict=True):
             zones = [zone[owners[node]] for node in element.nodes]
             for each in set(zones) - grounded:
                 raised = np.equal(zones, each)
                 block = part.y_pu[np.ix_(raised, raised)]
-                if block.sum().real - block.sum().imag > _GROUNDING * np.abs(block).max():
+                least = _GROUNDING if part.behind_pu is None else _SOURCE_GROUNDING
+                if block.sum().real - block.sum().imag > least * np.abs(block).max():
                     grounded.add(each)
         return {bus for bus in self.live if zone[bus] in grounded}

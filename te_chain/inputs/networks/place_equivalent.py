@@ -6,9 +6,13 @@ impedance that power shared equally among the phases would meet, and the ratio o
 load. A place within a bus hangs from it by a branch of next to no impedance.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from te_chain.grid.linear import Complexes
 from te_chain.grid.network import Branch
@@ -16,7 +20,8 @@ from te_chain.grid.three_phase.circuit import GROUND, Place
 from te_chain.inputs.networks.assemble import named_apart
 from te_chain.inputs.networks.phase_draft import Wiring
 
-_LEAST_PU_PER_KVA = 1e-9  # an impedance that loses a millionth of 1,000 kW
+# Next to no impedance, as a share of that from the source to a typical bus. Less would amplify rounding.
+_LEAST_SHARE = 1e-4
 
 
 class Equivalent:
@@ -26,9 +31,7 @@ class Equivalent:
         self, wiring: Wiring, whole: Mapping[int, int], places: Sequence[Place], names: Sequence[str]
     ) -> None:
         self._wiring, self._whole = wiring, whole
-        self._least_pu = _LEAST_PU_PER_KVA * wiring.draft.base_kva
         self.shunts_pu = [0j] * len(places)
-        self.branch_of: dict[int, int] = {}  # by element
         sources = {source.element for source in wiring.sources}
         between: dict[tuple[int | None, int], list[int]] = {}
         for at, element in enumerate(wiring.elements):
@@ -44,14 +47,19 @@ class Equivalent:
                 key = (bus, buses[0]) if (bus, buses[0]) in between else (buses[0], bus)
                 between.setdefault(key, []).append(at)
         branches: list[Branch] = []
-        self.branch_of = dict.fromkeys(range(len(wiring.elements)), 0)
+        self.branch_of = dict.fromkeys(range(len(wiring.elements)), 0)  # by element
         for (start, end), elements in between.items():
             if branch := self._branch(start, end, elements):
                 self.branch_of.update(dict.fromkeys(elements, len(branches)))
                 branches.append(branch)
+        least_pu = _LEAST_SHARE * _typical_path_pu(branches, len(places))
+        branches = [
+            each if math.hypot(each.r_pu, each.x_pu) > least_pu else replace(each, r_pu=least_pu, x_pu=0.0)
+            for each in branches
+        ]
         for at, place in enumerate(places):
             if place.bus != at:
-                branches.append(Branch(f"to {names[at]}", place.bus, at, self._least_pu, self._least_pu))
+                branches.append(Branch(f"to {names[at]}", place.bus, at, least_pu, 0.0))
         self.branches = named_apart(branches)
 
     def _branch(self, start: int | None, end: int, elements: list[int]) -> Branch | None:
@@ -65,7 +73,6 @@ class Equivalent:
             spread = np.equal.outer(wiring.elements[at].nodes, nodes).astype(float)
             y_pu += spread.T @ wiring.parts[at].y_pu @ spread
         z_pu = complex(np.vdot(current, np.linalg.lstsq(y_pu, current, rcond=1e-12)[0]))
-        z_pu = z_pu if abs(z_pu) > self._least_pu else complex(self._least_pu, self._least_pu)
         source_bus = wiring.buses_of(wiring.elements[wiring.sources[0].element].nodes)[0]
         return Branch(
             wiring.elements[elements[0]].name,
@@ -104,3 +111,11 @@ class Equivalent:
                         rated_kva[nodes.index(node)] += limit_kva
         carries = (rated_kva > 0) & (np.abs(current) > 0.01)
         return float((rated_kva[carries] / np.abs(current[carries])).min()) if carries.any() else None
+
+
+def _typical_path_pu(branches: Sequence[Branch], count: int) -> float:
+    """Returns the median impedance between the point of connection and the ends of the branches."""
+    ends = [each.from_bus for each in branches], [each.to_bus for each in branches]
+    graph = csr_array(([math.hypot(each.r_pu, each.x_pu) for each in branches], ends), shape=(count, count))
+    paths_pu = dijkstra(graph, directed=False, indices=0)[ends[1]]
+    return max(float(np.median(paths_pu[np.isfinite(paths_pu)])), 1e-4)
