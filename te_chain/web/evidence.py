@@ -43,7 +43,7 @@ def congested(auction: Auction, result: Result) -> list[list[int]]:
     network = auction.network
     # The evidence of a three-phase round counts conductors, several of which make one drawn branch.
     drawn = list(range(len(network.branches))) if network else []
-    if network and network.circuit:
+    if network and network.circuit and auction.terms.rule.traits.by_phase:
         drawn = [conductor.branch for conductor in network.circuit.conductors]
     count = len(drawn)
     found: list[set[int]] = [set() for _ in range(auction.terms.periods)]

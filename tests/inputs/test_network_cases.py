@@ -54,7 +54,8 @@ def most_bought_kwh(network, bus, kwh):
 def test_losses_are_those_of_opendss(name, phases, tmp_path):
     network = read(tmp_path, case(name), phases)
     result = nodal.clear(auction_of(network, grid(bus=network.root)))
-    share = 1e-3 if phases == 3 else 0.04 if name in ("bracket-names", "four-wire-service") else 2e-3
+    share = 1e-4 if phases == 3 else 0.04 if name in ("bracket-names", "four-wire-service") else 2e-3
+    share = 3e-3 if name == "invcontrol" else share  # the engine's control stops anywhere within its band
     assert to_kwh(result.losses_j[0]) == pytest.approx(Replay(case(name)).losses_kw, rel=share)
 
 

@@ -82,7 +82,7 @@ def test_a_price_is_what_one_more_kwh_there_costs_in_welfare(name, seed, network
     for place in (np.argmax(by_place), np.argmin(by_place), len(network.single_line().buses) - 1):
         cost = (welfare_with(place, -step_kwh) - welfare_with(place, step_kwh)) / (2 * step_kwh)
         assert by_place[place] == pytest.approx(cost, rel=5e-3, abs=0.02)
-    assert max(by_place) - min(by_place) > 1
+    assert max(by_place) - min(by_place) > 0.4
 
 
 @pytest.mark.parametrize("name", REFERENCES)

@@ -1,7 +1,9 @@
 """A three-phase network as its file has it, and how its conductors turn out to be wired."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
@@ -133,10 +135,24 @@ class Wiring:
             return 1.0
         return 2.0 if (a / b).real < -0.9 * abs(a / b) else 3**0.5
 
+    @cached_property
+    def bare_voltage_pu(self) -> Complexes:
+        """The voltages with neither load nor capacitors, which follow the taps alone. The ground's is last."""
+        sources = [source.element for source in self.sources]
+        elements = [
+            each
+            if at in sources or len(self.buses_of(each.nodes)) > 1 or np.trace(part.y_pu).imag <= 0
+            else Element(each.name, (), (), ())
+            for at, (each, part) in enumerate(zip(self.elements, self.parts, strict=True))
+        ]
+        with suppress(InputError):  # a node that only a capacitor holds
+            return np.append(NoLoad(elements, self.sources, len(self.nodes)).voltage_pu, 0)
+        return np.array(self.voltage_pu)
+
     def level_pu(self, bus: int) -> float:
-        """Returns the mean voltage of a bus's phases with no load."""
-        phases = self.phases(bus)
-        return sum(self.across_pu(port) / self.nominal_pu(port) for _, port in phases) / len(phases)
+        """Returns the mean of the bare voltages of a bus's phases."""
+        voltage_pu, ports = self.bare_voltage_pu, [port for _, port in self.phases(bus)]
+        return float(sum(abs(voltage_pu[a] - voltage_pu[b]) / self.nominal_pu((a, b)) for a, b in ports)) / len(ports)
 
     def _grounded_buses(self) -> set[int]:
         """Joined wires are grounded if raising all of them at once draws more than charging current."""

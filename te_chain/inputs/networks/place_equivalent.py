@@ -39,7 +39,7 @@ class Equivalent:
             if at in sources:
                 between.setdefault((None, buses[0]), []).append(at)
                 continue
-            voltage_pu = wiring.no_load.voltage_pu[list(element.nodes)]
+            voltage_pu = wiring.bare_voltage_pu[list(element.nodes)]
             for bus in buses:
                 drawn = complex(np.vdot(voltage_pu, wiring.parts[at].y_pu @ voltage_pu))
                 self.shunts_pu[whole[bus]] += drawn / len(buses) / wiring.level_pu(bus) ** 2

@@ -90,9 +90,9 @@ class Search:
         # A block priced far from the rest starts near its bound, or it alone would set the barrier.
         self._recentre(pace.first_barrier)
         self._noise = model.noise_pu / problem.unit_pu
-        # Lines in series can reach a limit together, and rounding must not decide how they share its price.
+        # Some limits bind together, and rounding must not decide how they share their price.
         self._limit_damping = np.full(limits, _LIMIT_DAMPING)
-        self._limit_damping[2 * len(model.free_buses) :] += 100 * self._noise.max()
+        self._limit_damping[model.twin_limits] += 100 * self._noise.max()
         self._convexity = 0.0
         self._moved = np.inf
         self._damping = _BLOCK_DAMPING

@@ -56,6 +56,7 @@ class PhaseModel:
         self.size = self._powers.stop + len(self.free_buses)
         self._magnitudes = slice(self._powers.stop, self.size)
         self.limit_count = 2 * len(self.free_buses) + len(self.ends)
+        self.twin_limits = slice(None)  # any limit can bind on all three phases together
         self.system_size = 2 * self.size + 1 + len(self.ends)
         self.real_place: Indices = np.full(grid.bus_count, self.size)
         self.real_place[self._used] = self._powers.start + np.arange(len(self._used))
