@@ -41,7 +41,9 @@ def network() -> str:
         }
         net[name] = {"_module": "pandas.core.frame", "_class": "DataFrame", "orient": "split"}
         net[name]["_object"] = json.dumps(table)
-    return json.dumps({"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": net}, indent=1)
+    return json.dumps(
+        {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": net}, indent=1
+    )
 
 
 def homes() -> list[dict]:

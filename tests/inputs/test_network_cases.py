@@ -60,7 +60,9 @@ def test_losses_are_those_of_opendss(name, phases, tmp_path):
 
 
 def test_regulators_in_a_row_raise_each_phase_once(tmp_path):
-    assert base_state(read(tmp_path, case("regulators-in-a-row"))).vm_pu.max() == pytest.approx(1.036, abs=2e-3)
+    assert base_state(read(tmp_path, case("regulators-in-a-row"))).vm_pu.max() == pytest.approx(
+        1.036, abs=2e-3
+    )
 
 
 def test_a_bypass_of_any_length_makes_no_false_loop(tmp_path):
@@ -79,7 +81,8 @@ def test_a_switch_keeps_its_length(tmp_path):
 
 @BOTH
 @pytest.mark.parametrize(
-    ("name", "bus", "kwh", "phase"), [("source-impedance", "end", 400, "end.1"), ("four-wire-service", "h", 20, "h.1")]
+    ("name", "bus", "kwh", "phase"),
+    [("source-impedance", "end", 400, "end.1"), ("four-wire-service", "h", 20, "h.1")],
 )
 def test_a_fill_stops_where_opendss_meets_the_voltage_limit(name, bus, kwh, phase, phases, tmp_path):
     bought_kwh = most_bought_kwh(read(tmp_path, case(name), phases), bus, kwh)
@@ -102,7 +105,12 @@ def test_two_sources_at_one_voltage_share_the_load_as_in_opendss(phases, tmp_pat
     [
         (case("switch-rating"), "b", "sw", 100),
         (case("wire-rating-400").replace("length=3", "length=0.3"), "c", "l3", 400),
-        (SMALL_CIRCUIT + "New Line.twin like=main bus1=source bus2=far length=0.1\nCalcV", "far", "twin", 400),
+        (
+            SMALL_CIRCUIT + "New Line.twin like=main bus1=source bus2=far length=0.1\nCalcV",
+            "far",
+            "twin",
+            400,
+        ),
         (SMALL_CIRCUIT + "New Reactor.x bus1=mid bus2=far r=0.1 x=1 normamps=50\nCalcV", "far", "x", 50),
     ],
     ids=["switch", "wire", "like", "reactor"],
@@ -110,7 +118,9 @@ def test_two_sources_at_one_voltage_share_the_load_as_in_opendss(phases, tmp_pat
 def test_a_stated_rating_holds(text, bus, line, amps, phases, tmp_path):
     engine = Replay(text, {bus: -most_bought_kwh(read(tmp_path, text, phases), bus, 12_000)}).engine
     engine.Circuit.SetActiveElement(f"{'reactor' if line == 'x' else 'line'}.{line}")
-    assert max(engine.CktElement.CurrentsMagAng()[::2]) == pytest.approx(amps, rel=1e-5 if phases == 3 else 5e-3)
+    assert max(engine.CktElement.CurrentsMagAng()[::2]) == pytest.approx(
+        amps, rel=1e-5 if phases == 3 else 5e-3
+    )
 
 
 @BOTH
@@ -128,7 +138,11 @@ def test_a_time_mode_draws_a_warning(phases, tmp_path):
 
 def test_the_gap_to_opendss_is_silent_if_small_told_if_modest_and_refused_if_large(tmp_path):
     def lopsided(load_kw):
-        return SMALL_CIRCUIT + f"New Line.spur bus1=mid bus2=far r1=3 x1=2 r0=9 x0=9\nNew Line.drop phases=1 bus1=far.1 bus2=home.1 r1=0.01 x1=0.01\nNew Load.one phases=1 bus1=home.1 kv=6.35 kw={load_kw} pf=1\nCalcV"
+        return SMALL_CIRCUIT + (
+            "New Line.spur bus1=mid bus2=far r1=3 x1=2 r0=9 x0=9\n"
+            "New Line.drop phases=1 bus1=far.1 bus2=home.1 r1=0.01 x1=0.01\n"
+            f"New Load.one phases=1 bus1=home.1 kv=6.35 kw={load_kw} pf=1\nCalcV"
+        )
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         read(tmp_path, lopsided(10))
@@ -149,7 +163,9 @@ def test_a_misreading_is_refused_before_any_limit_is_widened_to_fit_it(tmp_path,
 def cable(**limits):
     net = pp.create_empty_network(add_stdtypes=False)
     pp.create_ext_grid(net, pp.create_bus(net, 0.4, "lv", **limits))
-    pp.create_line_from_parameters(net, 0, pp.create_bus(net, 0.4, "end"), 0.8, 0.208, 0.08, 0, 0.27, name="cable")
+    pp.create_line_from_parameters(
+        net, 0, pp.create_bus(net, 0.4, "end"), 0.8, 0.208, 0.08, 0, 0.27, name="cable"
+    )
     return net
 
 

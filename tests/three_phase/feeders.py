@@ -51,22 +51,26 @@ IEEE13 = "\n".join(
         *(
             f"new transformer.reg{n} phases=1 buses=[650.{n} rg60.{n}] kvs=[2.4 2.4] kvas=[1666 1666]\n"
             "~ xhl=0.01 %loadloss=0.01\n"
-            f"new regcontrol.reg{n} transformer=reg{n} winding=2 vreg=122 band=2 ptratio=20 ctprim=700 r=3 x=9"
+            f"new regcontrol.reg{n} transformer=reg{n} winding=2 vreg=122 band=2\n"
+            "~ ptratio=20 ctprim=700 r=3 x=9"
             for n in (1, 2, 3)
         ),
-        "new transformer.xfm1 buses=[633 634] kvs=[4.16 0.48] kvas=[500 500] xhl=2 %rs=[.55 .55] normhkva=650",
+        "new transformer.xfm1 buses=[633 634] kvs=[4.16 0.48] kvas=[500 500] xhl=2 %rs=[.55 .55]",
+        "~ normhkva=650",
         *(
             f"new linecode.{name} nphases={r.count('|') + 1} units=mi rmatrix=[{r}] xmatrix=[{x}]"
             + f" cmatrix=[{c}]" * bool(c)
             for name, (r, x, c) in _CONFIGURATIONS.items()
         ),
         *(
-            f"new line.{a}-{b} bus1={a}.{at} bus2={b}.{at} linecode={code} length={feet} units=ft normamps={amps}"
+            f"new line.{a}-{b} bus1={a}.{at} bus2={b}.{at} linecode={code} length={feet} "
+            f"units=ft normamps={amps}"
             for a, b, at, code, feet, amps in _LINES
         ),
         "new line.switch bus1=671 bus2=692 switch=y r1=1e-4 r0=1e-4 x1=0 x0=0 c1=0 c0=0 normamps=270",
         *(
-            f"new load.{at.replace('.', '_')} bus1={at} phases=1 kv={0.277 if '634' in at else 2.4} kw={p} kvar={q}"
+            f"new load.{at.replace('.', '_')} bus1={at} phases=1 kv={0.277 if '634' in at else 2.4} "
+            f"kw={p} kvar={q}"
             for at, (p, q) in _LOADS.items()
         ),
         "new load.671 bus1=671 conn=delta kv=4.16 kw=1155 kvar=660",
@@ -90,7 +94,8 @@ new reactor.pole phases=1 bus1=b.4 r=15 x=0
 new linecode.main nphases=4 units=km normamps=160 cmatrix=[0|0 0|0 0 0|0 0 0 0]
 ~ rmatrix=[0.37|0.05 0.37|0.05 0.05 0.37|0.05 0.05 0.05 0.37]
 ~ xmatrix=[0.77|0.69 0.77|0.67 0.69 0.77|0.69 0.67 0.69 0.77]
-new linecode.drop nphases=2 units=km normamps=63 rmatrix=[1.2|0.05 1.2] xmatrix=[0.83|0.75 0.83] cmatrix=[0|0 0]
+new linecode.drop nphases=2 units=km normamps=63 rmatrix=[1.2|0.05 1.2] xmatrix=[0.83|0.75 0.83]
+~ cmatrix=[0|0 0]
 new line.a bus1=lv.1.2.3.4 bus2=a.1.2.3.4 linecode=main length=150 units=m
 new line.b bus1=a.1.2.3.4 bus2=b.1.2.3.4 linecode=main length=200 units=m
 new line.h bus1=b.2.4 bus2=h.2.4 linecode=drop length=40 units=m
@@ -157,7 +162,10 @@ class Replay:
         """Replays the fills of the first period, but for those that the file or the source stands for."""
         injections_kw = {}
         for order, fill in zip(auction.book.orders, result.fills, strict=True):
-            if auction.book.roles[order.participant] is not Role.RETAILER and order.bus != auction.network.root:
+            if (
+                auction.book.roles[order.participant] is not Role.RETAILER
+                and order.bus != auction.network.root
+            ):
                 name, power_kw = auction.bus_names[order.bus], fill.quantity_j / 1000 / auction.terms.period_s
                 if power_kw:
                     injections_kw[name] = injections_kw.get(name, 0) + order.side.sign * power_kw
@@ -191,11 +199,15 @@ class Replay:
         return supplied_kw - drawn_kw
 
     def loadings(self):
-        """The highest current of each rated line, and of each transformer's first winding, over its rating."""
+        """The highest current over the rating, for each rated line and each transformer's first winding."""
         found, element = {}, self.engine.CktElement
         for name in map(str.lower, self.engine.Circuit.AllElementNames()):
             self.engine.Circuit.SetActiveElement(name)
-            amps = np.array(element.CurrentsMagAng()[::2]) if name.startswith(("line.", "transformer.")) else None
+            amps = (
+                np.array(element.CurrentsMagAng()[::2])
+                if name.startswith(("line.", "transformer."))
+                else None
+            )
             if name.startswith("line.") and element.NormalAmps() != 400:
                 found[name] = amps.max() / element.NormalAmps()
             elif name.startswith("transformer."):
@@ -204,5 +216,7 @@ class Replay:
 
     def _volts(self, bus, node):
         self.engine.Circuit.SetActiveBus(bus)
-        by_node = dict(zip(self.engine.Bus.Nodes(), np.array(self.engine.Bus.Voltages()).view(complex), strict=True))
+        by_node = dict(
+            zip(self.engine.Bus.Nodes(), np.array(self.engine.Bus.Voltages()).view(complex), strict=True)
+        )
         return by_node[node] if node else 0

@@ -101,7 +101,20 @@ def test_a_balanced_feeder_gives_the_balanced_prices(name):
     for bus, price in zip(balanced.bus_names, prices(expected), strict=True):
         assert prices(result)[by_phase.bus_index[bus]] == pytest.approx(price, rel=1e-4)
         phases = [prices(result)[by_phase.bus_index[f"{bus}.{phase}"]] for phase in (1, 2, 3)]
-        assert phases == pytest.approx([price] * 3, rel=1e-4)
+        assert phases == pytest.approx([price] * 3, rel=1e-4, abs=2e-5)
+
+
+def test_phases_that_fill_together_share_a_price_that_no_order_fixes(tmp_path):
+    """A buyer who takes exactly what the line can carry leaves its shadow price open."""
+    text = (DATA.parent / "networks" / "switch-rating.dss").read_text()
+    network = read(text, tmp_path)
+    bus = network.bus_index["b"]
+    most_kwh = fills_kwh(cleared(auction_of(network, [order("a", bus, "buy", 4000, 9), *grid()])))[0]
+    orders = [order("a", bus, "buy", most_kwh, 9), order("b", bus, "buy", 50, 7), *grid()]
+    by_place = prices(cleared(auction_of(network, orders)))
+    assert [by_place[network.bus_index[f"b.{phase}"]] for phase in (1, 2, 3)] == pytest.approx(
+        [7] * 3, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -131,8 +144,12 @@ def test_a_verifier_refuses_what_only_the_phases_show(networks):
     result = cleared(auction)
     table, (one, two) = list(result.prices), (network.bus_index[name] for name in ("680.1", "680.2"))
     table[one] = replace(table[two], bus=one)
-    assert {fault.rule for fault in nodal.verify(auction, replace(result, prices=tuple(table))).faults} == {"price"}
+    assert {fault.rule for fault in nodal.verify(auction, replace(result, prices=tuple(table))).faults} == {
+        "price"
+    }
 
     idle = {"period": 0, "bus": network.bus_index["675"], "price_nano": 10**9}
     evidence = {**result.evidence, "voltage_limited": [idle]}
-    assert "invented-congestion" in {fault.rule for fault in nodal.verify(auction, replace(result, evidence=evidence)).faults}
+    assert "invented-congestion" in {
+        fault.rule for fault in nodal.verify(auction, replace(result, evidence=evidence)).faults
+    }

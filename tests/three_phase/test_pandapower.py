@@ -10,7 +10,9 @@ from te_chain.inputs.networks import read_network
 
 def asymmetric(group="Dyn", shift_deg=150, base_mva=1.0):
     net = pp.create_empty_network(sn_mva=base_mva, add_stdtypes=False)
-    mv, lv, a, b, joined = pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4], name=["mv", "lv", "a", "b", "b2"])
+    mv, lv, a, b, joined = pp.create_buses(
+        net, 5, [20, 0.4, 0.4, 0.4, 0.4], name=["mv", "lv", "a", "b", "b2"]
+    )
     pp.create_ext_grid(net, mv, 1.02, s_sc_max_mva=30, rx_max=0.2, x0x_max=1.5, r0x0_max=0.3)
     pp.create_transformer_from_parameters(
         *(net, mv, lv, 0.25, 20, 0.41, 1.3, 4, 0.5, 0.3),
@@ -35,13 +37,17 @@ def read(net, folder, phases=3):
     return read_network(folder / "net.json", phases)
 
 
-@pytest.mark.parametrize(("group", "shift_deg", "base_mva"), [("Dyn", 150, 0.3), ("YNyn", 0, 1), ("Yzn", 150, 1)])
+@pytest.mark.parametrize(
+    ("group", "shift_deg", "base_mva"), [("Dyn", 150, 0.3), ("YNyn", 0, 1), ("Yzn", 150, 1)]
+)
 def test_voltages_and_currents_are_those_of_runpp_3ph(group, shift_deg, base_mva, tmp_path):
     net = asymmetric(group, shift_deg, base_mva)
     flow = power_flow(network := read(net, tmp_path))
     state, grid = flow.solve(-flow.load_kva), flow.admittance
     pp.runpp_3ph(net, numba=False, max_iteration=100)
-    loadings = dict(zip(grid.branch_names, (state.loading_kva / grid.limit_kva).reshape(2, -1).max(0), strict=True))
+    loadings = dict(
+        zip(grid.branch_names, (state.loading_kva / grid.limit_kva).reshape(2, -1).max(0), strict=True)
+    )
     for number, phase in enumerate("abc", 1):
         ours = state.vm_pu[[network.bus_index[f"{name}.{number}"] for name in net.bus.name]]
         assert ours == pytest.approx(np.array(net.res_bus_3ph[f"vm_{phase}_pu"]), abs=1e-5)

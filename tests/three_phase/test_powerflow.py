@@ -76,7 +76,9 @@ def test_the_auctions_derivatives_equal_finite_differences(tmp_path):
     change = prices @ (above.balances - below.balances) + multipliers @ (above.limits - below.limits)
     assert model.gradient(point, prices, multipliers) @ step == pytest.approx(change / 2, rel=1e-6)
     bend = (model.gradient(above, prices, multipliers) - model.gradient(below, prices, multipliers)) @ step
-    assert model.curvature(model.hessian(point, prices, multipliers), step) == pytest.approx(bend / 2, 1e-5, 0)
+    assert model.curvature(model.hessian(point, prices, multipliers), step) == pytest.approx(
+        bend / 2, 1e-5, 0
+    )
 
 
 def test_too_much_load_has_no_power_flow(tmp_path):
@@ -90,8 +92,10 @@ def test_the_equivalent_of_the_other_markets_is_near_the_mean_of_the_phases(name
     network = read(FEEDERS[name], tmp_path)
     exact, balanced = (flow.solve(-flow.load_kva) for flow in (power_flow(network), PowerFlow(network)))
     assert balanced.losses_kw == pytest.approx(exact.losses_kw, rel=0.25)
-    for place in network.listed_places(()):
-        assert balanced.vm_pu[place] == pytest.approx(exact.vm_pu[place], abs=0.05)
+    whole = np.array([place.bus for place in network.circuit.places])
+    for bus in range(1, len(network.single_line().buses)):
+        mean_pu = exact.vm_pu[(whole == bus) & exact.admittance.is_phase].mean()
+        assert balanced.vm_pu[bus] == pytest.approx(mean_pu, abs=0.04)
 
 
 def test_a_published_network_reads_back_equal_and_a_balanced_one_keeps_its_format(tmp_path):

@@ -137,7 +137,7 @@ class Wiring:
 
     @cached_property
     def bare_voltage_pu(self) -> Complexes:
-        """The voltages with neither load nor capacitors, which follow the taps alone. The ground's is last."""
+        """The voltages with no load or capacitors, which follow the taps alone. The ground's is last."""
         sources = [source.element for source in self.sources]
         elements = [
             each
@@ -152,7 +152,9 @@ class Wiring:
     def level_pu(self, bus: int) -> float:
         """Returns the mean of the bare voltages of a bus's phases."""
         voltage_pu, ports = self.bare_voltage_pu, [port for _, port in self.phases(bus)]
-        return float(sum(abs(voltage_pu[a] - voltage_pu[b]) / self.nominal_pu((a, b)) for a, b in ports)) / len(ports)
+        return float(
+            sum(abs(voltage_pu[a] - voltage_pu[b]) / self.nominal_pu((a, b)) for a, b in ports)
+        ) / len(ports)
 
     def _grounded_buses(self) -> set[int]:
         """Joined wires are grounded if raising all of them at once draws more than charging current."""

@@ -117,5 +117,5 @@ def _typical_path_pu(branches: Sequence[Branch], count: int) -> float:
     """Returns the median impedance between the point of connection and the ends of the branches."""
     ends = [each.from_bus for each in branches], [each.to_bus for each in branches]
     graph = csr_array(([math.hypot(each.r_pu, each.x_pu) for each in branches], ends), shape=(count, count))
-    paths_pu = dijkstra(graph, directed=False, indices=0)[ends[1]]
+    paths_pu = dijkstra(graph, directed=False, indices=[0])[0, ends[1]]
     return max(float(np.median(paths_pu[np.isfinite(paths_pu)])), 1e-4)

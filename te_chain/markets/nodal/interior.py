@@ -92,7 +92,8 @@ class Search:
         self._noise = model.noise_pu / problem.unit_pu
         # Some limits bind together, and rounding must not decide how they share their price.
         self._limit_damping = np.full(limits, _LIMIT_DAMPING)
-        self._limit_damping[model.twin_limits] += 100 * self._noise.max()
+        self._limit_noise = max(100 * self._noise.max(), model.twin_tolerance)
+        self._limit_damping[model.twin_limits] += self._limit_noise
         self._convexity = 0.0
         self._moved = np.inf
         self._damping = _BLOCK_DAMPING
@@ -183,7 +184,7 @@ class Search:
         noise = self._noise.max()
         return bool(
             (np.abs(self._by_balances) <= 1e-11 + self._noise).all()
-            and np.abs(self._by_limits).max(initial=0) <= 1e-9 + 100 * noise
+            and np.abs(self._by_limits).max(initial=0) <= 1e-9 + self._limit_noise
             and (np.abs(self._by_blocks) <= 1e-9 * np.maximum(np.abs(self.problem.cost), scale)).all()
             and (self._moved < 1e-9 or np.abs(self._by_unknowns).max(initial=0) <= (1e-8 + noise) * scale)
         )

@@ -51,6 +51,7 @@ class Model:
         self._per_limit = flow.network.base_kva / np.maximum(grid.limit_kva[self.ends], 1e-9)
         self._line_self = grid.y_self[self.ends].conj()
         self.twin_limits = slice(2 * len(self.free_buses), None)  # lines in series can bind together
+        self.twin_tolerance = 0.0  # they differ by rounding alone
         self.start = grid.flat_voltage_pu
         self.flat_prices = self.as_balances(np.ones(grid.bus_count, complex))  # with no losses or limits
         self.noise_pu = self.as_balances(grid.noise_pu.astype(complex) * (1 + 1j))

@@ -23,7 +23,7 @@ from te_chain.grid.three_phase.real_form import Product, conjugating, joined, re
 from te_chain.grid.three_phase.sensitivity import PhaseSensitivity
 from te_chain.markets.nodal.model import RIM, ROUNDING
 
-_COLLAPSED_PU = 0.6
+_UNSTABLE_PU = 0.35  # a turn of 20 degrees
 
 
 class PhasePoint(NamedTuple):
@@ -57,6 +57,7 @@ class PhaseModel:
         self._magnitudes = slice(self._powers.stop, self.size)
         self.limit_count = 2 * len(self.free_buses) + len(self.ends)
         self.twin_limits = slice(None)  # any limit can bind on all three phases together
+        self.twin_tolerance = 2e-7  # a file's like phases differ in their last digits
         self.system_size = 2 * self.size + 1 + len(self.ends)
         self.real_place: Indices = np.full(grid.bus_count, self.size)
         self.real_place[self._used] = self._powers.start + np.arange(len(self._used))
@@ -159,11 +160,14 @@ class PhaseModel:
 
     def instability(self, unknowns: Floats) -> str | None:
         """Says where these unknowns lie past the point of collapse, if anywhere."""
-        vm_pu = np.where(self.grid.is_phase, self.state(unknowns).vm_pu, np.inf)
-        if vm_pu.min() > _COLLAPSED_PU:
+        grid = self.grid
+        moved_pu = np.abs(grid.phase_voltages @ joined(unknowns[self._voltages]))
+        if moved_pu.max() < _UNSTABLE_PU:
             return None
-        name = self.flow.network.buses[int(vm_pu.argmin())].name
-        return f"the orders would pull {name} down to {vm_pu.min():.2f} pu along its line"
+        name = grid.network.buses[int(moved_pu.argmax())].name
+        return (
+            f"the orders would shift the voltage phasor by {moved_pu.max():.2f} pu along the line to {name}"
+        )
 
     def at(self, unknowns: Floats) -> PhasePoint:
         grid, no_load = self.grid, self.grid.no_load

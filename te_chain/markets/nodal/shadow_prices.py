@@ -21,16 +21,27 @@ def least_multipliers(solved: Conditions) -> Conditions | None:
     now, unit = solved.prices_nano.real, solved.blocks.typical_price_nano
     low, high = solved.bounds_nano
     bounds = np.concatenate([np.maximum(high, now), -np.minimum(low, now)]) / unit
-    bounded = np.isfinite(bounds)
+    bounded, twins = np.isfinite(bounds), _twins(solved, present_nano)
     found = linprog(
         np.append(0, np.ones(len(sizes))),
         np.concatenate([columns, -columns])[bounded],
         bounds[bounded],
+        twins,
+        np.zeros(len(twins)),
         bounds=[(None, None)] + [(0, None)] * len(sizes),
     )
     if found.x is None or found.x[1:].sum() * unit > present_nano[1:].sum() - solved.tolerance_nano:
         return None
     return repriced(solved, found.x * unit, sizes)
+
+
+def _twins(solved: Conditions, present_nano: Floats) -> Floats:
+    """Returns equations that keep equal shadow prices equal, or one of three like phases would bear all."""
+    if solved.model.flow.network.circuit is None:
+        return np.zeros((0, len(present_nano)))
+    ranked = 1 + np.argsort(present_nano[1:])
+    are_equal = np.diff(present_nano[ranked]) < 1e-3 * present_nano[ranked[1:]]
+    return np.diff(np.eye(len(present_nano))[ranked], axis=0)[are_equal]
 
 
 def best_fit(solved: Conditions) -> Conditions:
