@@ -116,8 +116,8 @@ class ProsumerDay(Simulation):
             for row in table
         ]
         self._check_names(scenario)
-        first = self._auction(0)
-        Tariff(first)  # refuses a meshed network before any round is played
+        first = self.auction(0)
+        Tariff(first)  # refuses a meshed network before any round runs
         self.members = members_for(first)
         self.schedules: list[dict[str, Schedule]] = []  # private to the agents, and kept only for study
         self._negotiated_j: Counter[str] = Counter()
@@ -153,12 +153,12 @@ class ProsumerDay(Simulation):
                 agent.plan(period)
             self._readings_j = {}  # `observe` fills it
             refusing = frozenset(self.settings.refusing)
-            yield Plan(self._auction(period), readings_j=self._readings_j, refusing=refusing)
+            yield Plan(self.auction(period), readings_j=self._readings_j, refusing=refusing)
 
-    def _auction(self, period: int) -> Auction:
-        """Envelopes are the registered connections at the cap and the floor, so they give nothing away."""
+    def auction(self, index: int) -> Auction:
+        """Returns a round. Agents bid their whole connections at the cap and the floor, to hide costs."""
         settings, terms, root = self.settings, self.terms, self.network.root
-        import_nano, export_nano = self.profiles.import_nano[period], self.profiles.export_nano[period]
+        import_nano, export_nano = self.profiles.import_nano[index], self.profiles.export_nano[index]
         orders = []
         for agent in self.agents:
             quantity_j = round(agent.connection_kw * 1000) * terms.period_s
@@ -181,7 +181,7 @@ class ProsumerDay(Simulation):
         )
         return Auction(
             market="p2p",
-            terms=replace(terms, start_utc_s=terms.start_utc_s + period * terms.period_s),
+            terms=replace(terms, start_utc_s=terms.start_utc_s + index * terms.period_s),
             network=self.network,
             parameters=parameters.model_dump(exclude_defaults=True),
             book=Book.of(orders, roles, {}),
@@ -265,7 +265,12 @@ class ProsumerDay(Simulation):
             for agent in self.agents
         ]
         welfare = math.fsum(row["welfare"] for row in self._rounds)
-        return {"welfare": welfare, "negotiations": self._rounds, "agents": agents}
+        schedules = [
+            {"round": number, "participant": name, **vars(schedule)}
+            for number, by_agent in enumerate(self.schedules, 1)
+            for name, schedule in by_agent.items()
+        ]
+        return {"welfare": welfare, "negotiations": self._rounds, "agents": agents, "schedules": schedules}
 
 
 _TOTALS = ("bought_kwh", "sold_kwh", "net_income", "imbalance_kwh", "unserved_kwh")

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from te_chain.core.errors import MarketError
+from te_chain.core.orders import Side
 from te_chain.core.results import Result
 from te_chain.core.units import NANO
 from te_chain.grid.limits import Violation, violations
@@ -37,7 +38,8 @@ _LOSS_TOLERANCE = 1e-4  # (32), scaled
 _FINAL_FIRMNESS = 100  # the last requests keep this much closer to the offers, so no load is left short
 _FINAL_LEAN = 1e-3  # and lean on them, since the solver stops short of a bound that nothing presses on
 _HOPELESS = 100  # a charge of this many times the range of prices has moved all who can be moved
-_CONVERGENCE_ROWS = 12  # each costs gas
+_CONVERGENCE_ROWS, _PUBLISHED_SELLERS = 12, 6  # each costs gas
+_REPORTED_ITERATIONS = 60
 
 
 class Trader(Protocol):
@@ -116,6 +118,7 @@ class _Negotiation:
         self.recent: deque[Floats] = deque(maxlen=2 * procedure.window)
         self.obstacle: Violation | None = None  # what the last finalised trades broke
         self.trace: list[dict[str, Any]] = []
+        self.price_trace: list[Floats] = []  # every party's price after each iteration, for a kWh
 
     def run(self) -> Result:
         rule = None
@@ -185,6 +188,7 @@ class _Negotiation:
         change = max(np.abs(wanted - self.price).max(), np.abs(wanted - answered).max())
         self.price, self.request = np.clip(learnt, self.price - reach, self.price + reach), request
         self.posted.append(self.price)
+        self.price_trace.append(self.price * self.price_unit)
         self.recent.extend([wanted, answered])
         self._update_rates(np.abs(excess), np.abs(moved), iteration)
         self.trace.append(
@@ -239,6 +243,32 @@ class _Negotiation:
         self.obstacle = next(iter(violations(state)), None)
         if self.obstacle or not limits_nano.keys() <= tariff.tree.reached(state):
             return None
-        rows = np.unique(np.geomspace(1, iteration, _CONVERGENCE_ROWS).round().astype(int))
-        evidence = {"convergence": [self.trace[row - 1] for row in rows]}
-        return result_of(tariff, charged, state, limits_nano, evidence)
+        return self._with_traces(result_of(tariff, charged, state, limits_nano, {}))
+
+    def _with_traces(self, result: Result) -> Result:
+        """Adds how the prices moved: in brief to the evidence, and for every seller to the report."""
+        count, prices = len(self.trace), np.array(self.price_trace)
+        published = np.unique(np.geomspace(1, count, _CONVERGENCE_ROWS).round().astype(int)) - 1
+        reported = np.unique(np.linspace(0, count - 1, _REPORTED_ITERATIONS).round().astype(int)).tolist()
+        # Each seller's order and its place among the players, the largest sale first.
+        sellers = [
+            (order, place)
+            for place, player in enumerate(self.parties.players)
+            if (order := player.orders.get(Side.SELL)) is not None and result.fills[order].quantity_j
+        ]
+        sellers.sort(key=lambda seller: -result.fills[seller[0]].quantity_j)
+        evidence = {
+            "convergence": [self.trace[row] for row in published],
+            "seller_prices": [
+                {"order": order, "prices": [float(f"{price:.4g}") for price in prices[published, place]]}
+                for order, place in sellers[:_PUBLISHED_SELLERS]
+            ],
+        }
+        rows = [
+            {"seller": self.parties.players[place].name, "iteration": row + 1, "price": price}
+            for _, place in sellers
+            for row, price in zip(reported, prices[reported, place].round(9).tolist(), strict=True)
+        ]
+        return replace(
+            result, evidence={**evidence, **result.evidence}, report={**result.report, "price_trace": rows}
+        )

@@ -10,6 +10,7 @@ from te_chain.core.results import NodalPrice, Result, Trade, bilateral_fills
 from te_chain.core.units import to_kwh, to_price
 from te_chain.grid.constraints import Limit
 from te_chain.grid.powerflow import State
+from te_chain.markets.flows import line_rows
 from te_chain.markets.p2p.evidence import limit_evidence
 from te_chain.markets.p2p.tariff import Tariff
 
@@ -116,6 +117,7 @@ def result_of(
         # The envelopes' prices say nothing of value, so the market cannot know the welfare.
         report={
             "trades": rows,
+            "line_flows": line_rows(state),
             "welfare": None,
             "line_losses_kwh": to_kwh(round(state.losses_kw * tariff.j_per_kw)),
         },

@@ -85,10 +85,10 @@ def _party_faults(tariff: Tariff, trade: Trade) -> Iterator[Fault]:
         message = f"{sell.participant} sells to {buy.participant}, which is in another island"
         yield Fault("island", message, buy.participant, to_kwh(trade.quantity_j), "kWh")
     gains_nano = (trade.price_nano - sell.price_nano, buy.price_nano - trade.price_nano - trade.charge_nano)
-    for own, other, gain_nano in zip((sell, buy), (buy, sell), gains_nano, strict=True):
-        if tariff.auction.book.roles[own.participant] is Role.GRID and gain_nano > 0:
+    for order, other, gain_nano in zip((sell, buy), (buy, sell), gains_nano, strict=True):
+        if tariff.auction.book.roles[order.participant] is Role.GRID and gain_nano > 0:
             message = (
-                f"{other.participant} trades with {own.participant} at {to_price(gain_nano):.6g} per kWh "
+                f"{other.participant} trades with {order.participant} at {to_price(gain_nano):.6g} per kWh "
                 "worse than its published price"
             )
             yield Fault("aggregator-price", message, other.participant, to_price(gain_nano), "per kWh")

@@ -98,7 +98,7 @@ class Traders:
         was_standing = self._is_standing
         self._is_standing = (self._from_cycle <= cycle) & (cycle < self._until_cycle)
         freed_w = self.by_participant(power_w * ~self._is_standing) if cycle else deepcopy(self._start_w)
-        power_w = power_w * self._is_standing
+        power_w = np.where(self._is_standing, power_w, 0.0)
         most_w = np.minimum(self._max_w, self._quantity_j // self._cycle_s)
         arrivals = np.flatnonzero(self._is_standing & ~was_standing).tolist()
         for index in sorted(arrivals, key=lambda index: self.sign[index] * self._limit_nano[index]):
@@ -128,8 +128,7 @@ class Traders:
         left_w = (self._quantity_j - self._traded_j) // self._cycle_s
         most_w = np.minimum(np.minimum(power_w + self._step_w, self._max_w), left_w)
         is_within = (self._floor_nano <= bids_nano) & (bids_nano <= self._cap_nano)
-        able_w: Floats = np.where(is_within & self._is_standing, most_w, 0.0)
-        return able_w
+        return np.where(is_within & self._is_standing, most_w, 0.0)
 
     def share_ties(self, power_w: Floats, bids_nano: Floats, most_w: Floats) -> Floats:
         """Equal bids at one bus share pro rata, whichever of them the solver chose."""
