@@ -25,8 +25,8 @@ from te_chain.scenarios.simulation import Simulation
 class GridPrices(PriceFile):
     """The wholesale price, at which the account `grid` sells and buys at the point of connection."""
 
-    import_fee: Price = Field(0, ge=0, description="Added to the price at which the grid sells.")
-    export_fee: Price = Field(0, ge=0, description="Taken from the price at which the grid buys.")
+    import_fee: Price = Field(0, description="Added to the price at which the grid sells.")
+    export_fee: Price = Field(0, description="Taken from the price at which the grid buys.")
     export: bool = Field(True, description="Whether the grid buys at all.")
 
 

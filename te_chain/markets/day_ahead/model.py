@@ -4,12 +4,14 @@ The network is linear about a given schedule. Costs are in units of the typical 
 """
 
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from te_chain.core.errors import MarketError
 from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats, Indices
+from te_chain.markets.day_ahead.commitment import Commitment, commitment
 from te_chain.markets.day_ahead.highs import Budget, Model
 from te_chain.markets.day_ahead.periods import PeriodFlow, Point, watch_more
 from te_chain.markets.day_ahead.prices import Multipliers
@@ -18,6 +20,7 @@ from te_chain.markets.day_ahead.rows import Rows
 from te_chain.markets.day_ahead.storage import DIRECTIONS, Unit
 
 _WATCHED_MARGIN = 0.02  # limits this near are in the program from the start, and others once broken
+_COMMITMENTS: WeakKeyDictionary[Unit, Commitment] = WeakKeyDictionary()  # each unit is compiled once
 
 
 class Program:
@@ -159,45 +162,30 @@ def _add_unit(
     model: Model, equal: Rows, below: Rows, fills: Indices, unit: Unit, now_kw: Floats | None, fixed: bool
 ) -> Indices:
     """Adds a unit's rules, loosened to admit the fills `now_kw`. Returns its binaries by direction."""
-    count, spec = unit.periods, unit.spec
-    now_kwh = unit.floor_kwh if now_kw is None else unit.stored_kwh(now_kw)
-    stored = model.variables(
-        np.minimum(unit.floor_kwh, now_kwh), np.maximum(spec.capacity_kwh, now_kwh)
-    )  # (19)
-    chain = equal.add(np.append(-unit.retention * spec.initial_kwh, np.zeros(count - 1)))  # (18)
-    equal.put(chain, stored, -1)
-    equal.put(chain[1:], stored[:-1], unit.retention)
-
-    binaries = []
-    for way in DIRECTIONS:
-        blocks, periods = fills[unit.blocks[unit.sign == way]], unit.period[unit.sign == way]
-        equal.put(chain[periods], blocks, unit.gain_kwh(way))
-        running_kw = np.zeros(count) if now_kw is None else unit.power_kw(now_kw, way)
-        most_kw = np.maximum(unit.rated_kw(way), running_kw)
-        least_kw = np.minimum(unit.min_kw(way), np.where(running_kw > 0, running_kw, np.inf))
-        runs = model.variables(running_kw > 0, running_kw > 0) if fixed else model.variables(0, most_kw > 0)
-        for side, bound_kw in ((1, most_kw), (-1, least_kw))[: 1 + least_kw.any()]:  # (21), (22)
-            rows = below.add(np.zeros(count))
-            below.put(rows[periods], blocks, side)
-            below.put(rows, runs, -side * bound_kw)
-        if not fixed and unit.min_run(way) > 1:
-            _add_min_run(model, below, runs, unit.min_run(way))
-        binaries.append(runs)
-    below.put(below.add(np.ones(count)), np.array(binaries), 1)  # (31)
-    return np.array(binaries)
-
-
-def _add_min_run(model: Model, below: Rows, runs: Indices, length: int) -> None:
-    """(23)-(35), in a tighter form with no counters.
-
-    A unit runs if it started in the last `length` periods, and does not start too late to finish.
-    """
-    count = len(runs)
-    starts = model.variables(0, np.arange(count) + length <= count)
-    rises, holds = below.add(np.zeros(count)), below.add(np.zeros(count))
-    below.put(rises, runs, 1)
-    below.put(rises[1:], runs[:-1], -1)
-    below.put(rises, starts, -1)
-    below.put(holds, runs, -1)
-    for ago in range(min(length, count)):
-        below.put(holds[ago:], starts[: count - ago], 1)
+    if unit not in _COMMITMENTS:
+        _COMMITMENTS[unit] = commitment(unit)
+    rules, sides = _COMMITMENTS[unit], _COMMITMENTS[unit].sides
+    lowest_kwh, highest_kwh = unit.floor_kwh, np.full(unit.periods, unit.spec.capacity_kwh)
+    may_run = np.array([unit.rated_kw(way) > 0 for way in DIRECTIONS])
+    must_run = np.zeros_like(may_run)
+    if now_kw is not None:
+        now_kwh, is_running = (
+            unit.stored_kwh(now_kw),
+            np.array([unit.power_kw(now_kw, way) > 0 for way in DIRECTIONS]),
+        )
+        is_starting = np.diff(is_running * 1, prepend=0) > 0
+        now = np.concatenate([now_kw[unit.blocks], now_kwh, is_running.ravel(), is_starting.ravel()])
+        sides = np.where(rules.is_equal, sides, np.maximum(sides, np.asarray(rules.matrix @ now)))
+        lowest_kwh, highest_kwh = np.minimum(lowest_kwh, now_kwh), np.maximum(highest_kwh, now_kwh)
+        if fixed:
+            may_run = must_run = is_running
+    stored = model.variables(lowest_kwh, highest_kwh)  # (19)
+    runs, starts = model.variables(must_run, may_run), np.full(may_run.shape, -1)
+    for side, length in enumerate(map(unit.min_run, DIRECTIONS)):
+        if length > 1:  # a run does not start too late to finish
+            starts[side] = model.variables(0, np.arange(unit.periods) + length <= unit.periods)
+    columns = np.concatenate([fills[unit.blocks], stored, runs.ravel(), starts.ravel()])
+    for rows, is_chosen in ((equal, rules.is_equal), (below, ~rules.is_equal)):
+        entries = rules.matrix[np.flatnonzero(is_chosen)].tocoo()
+        rows.put(rows.add(sides[is_chosen])[entries.row], columns[entries.col.astype(np.intp)], entries.data)
+    return runs

@@ -28,6 +28,7 @@ class Goal:
     bound: float = 0.0  # once no schedule can gain more than this
     slack: float = 0.0  # or once no schedule can beat the one found by more than this
     after_s: float = 0.0  # but not before the budget has spent this much
+    enough_s: float = np.inf  # after this much, any schedule will do
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,12 @@ class _Search:
             self._keep(self._dive(floor))
         is_solved = self.cost - floor <= self.precision
         while not is_solved and not self._may_end(self.cost, floor):
-            cost, bound = self.model.branch(self.runs.ravel(), self._start(), self.precision, self._may_end)
+            cost, bound = self.model.branch(self.runs.ravel(), self._start(), self.precision, self._stops)
             if (floor := max(floor, bound)) == np.inf:
                 return self._infeasible()
             if cost < np.inf and not self.program.watch_broken():
                 self._keep(cost)
-                is_solved = cost - floor <= self.precision * (1 + _WHOLE) + _WHOLE
+                is_solved = self.cost - floor <= self.precision * (1 + _WHOLE) + _WHOLE
                 break
         gain, bound = (self._gain(cost) for cost in (self.cost, floor))
         return Proposal(self.schedule, gain, bound, not is_solved)
@@ -92,10 +93,15 @@ class _Search:
     def _may_end(self, cost: float, floor: float) -> bool:
         if self.budget.spent_s >= self.last_s or cost - floor <= self.precision:
             return True
+        if cost < np.inf and self.budget.spent_s >= self.goal.enough_s:
+            return True
         if self.budget.spent_s < self.goal.after_s:
             return False
         is_bounded = not self.at.breach_kw and self._gain(floor) <= self.goal.bound
         return is_bounded or (cost - floor) * self.unit_value <= self.goal.slack
+
+    def _stops(self, cost: float, floor: float) -> bool:
+        return self._may_end(min(cost, self.cost), floor)
 
     def _keep(self, cost: float) -> None:
         if cost < self.cost:
@@ -106,8 +112,11 @@ class _Search:
         return np.array([[unit.power_kw(fills_kw, way) for way in DIRECTIONS] for unit in self.problem.units])
 
     def _start(self) -> Floats | None:
-        """Returns the binaries of the best schedule that is known."""
-        if self.cost == np.inf:
+        """Returns the binaries of the best schedule that is known.
+
+        A first search gets none, since HiGHS then starts with a heuristic that often beats the dive.
+        """
+        if self.at.breach_kw:
             return None
         return (self._running((self.schedule or self.at.schedule).fills_kw).ravel() > 0).astype(float)
 

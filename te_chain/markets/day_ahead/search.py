@@ -38,6 +38,9 @@ def search(problem: Problem) -> SearchResult:
         allowed = problem.allowed_gap(best.schedule)
         # Refinements are part of the polish too, so a large day gets none.
         goal = Goal(allowed, _SLACK_SHARE * allowed, _POLISH_SHARE * budget.limit_s - rounds * refinement_s)
+        if best.breach_kw:
+            # A bound is of use only about a feasible schedule, so the first need not be proven good.
+            goal = replace(goal, enough_s=budget.spent_s + _POLISH_SHARE * budget.limit_s)
         proposal = propose(problem, best, budget, goal)
         is_infeasible &= proposal.is_infeasible
         is_enough = not best.breach_kw and proposal.bound <= allowed and budget.spent_s >= goal.after_s
