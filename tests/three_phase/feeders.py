@@ -140,7 +140,12 @@ class Replay:
 
     def __init__(self, commands, injections_kw=()):
         self.engine = engine = pytest.importorskip("opendssdirect").NewContext()
-        for command in [*commands.splitlines(), "set maxiterations=1000", "solve", "set controlmode=off"]:
+        for command in [
+            *commands.splitlines(),
+            "set maxiterations=1000 maxcontroliter=100",
+            "solve",
+            "set controlmode=off",
+        ]:
             engine.Text.Command(command)
         for place, power_kw in dict(injections_kw).items():
             ports = self.ports(place)
