@@ -43,7 +43,9 @@ def write_scenario(folder: Path, feeder: Path, size: float) -> Path:
         if number % 3 == 0:
             rows.append(f"seller{number},{place.name},sell,{kwh / 2:.3f},{random.uniform(0, 0.4):.4f}")
     (folder / "bids.csv").write_text("\n".join(["participant,bus,side,quantity_kwh,price", *rows]))
-    (folder / "scenario.yaml").write_text(f"market: dlmp\nphases: 3\nnetwork: {feeder}\nbids: bids.csv\n")
+    # The IEEE 8500-node feeder's own load is too much for some of its service cables.
+    settings = f"market: dlmp\nphases: 3\nnetwork: {feeder}\nbids: bids.csv\nraise_overloaded_ratings: true\n"
+    (folder / "scenario.yaml").write_text(settings)
     return folder / "scenario.yaml"
 
 
@@ -63,6 +65,13 @@ def measure(name: str, feeder: Path, size: float, folder: Path) -> dict:
     limited = [
         bus for bus, place in zip(network.buses, network.circuit.places, strict=True) if place.has_limits
     ]
+    # A rating that was raised is compared with what it was raised to.
+    stated = {wire.name: wire.limits_kva[0] for wire in read_network(feeder, 3).circuit.conductors}
+    raised = {
+        network.circuit.elements[wire.element].name: wire.limits_kva[0] / stated[wire.name]
+        for wire in network.circuit.conductors
+    }
+    loading = max(share / raised.get(name.partition(".")[2], 1) for name, share in replay.loadings().items())
     voltages = [(replay.vm_pu(bus.name), bus) for bus in limited]
     return {
         "feeder": name,
@@ -73,7 +82,7 @@ def measure(name: str, feeder: Path, size: float, folder: Path) -> dict:
         "verify_cpu_s": round(verify_s, 2),
         "faults": len(verdict.faults),
         "opendss_over_pu": f"{max(max(bus.vm_min_pu - vm, vm - bus.vm_max_pu) for vm, bus in voltages):.0e}",
-        "opendss_loading": f"{max(replay.loadings().values()):.6f}",
+        "opendss_loading": f"{loading:.6f}",
         "peak_mb": peak_mb(),
     }
 

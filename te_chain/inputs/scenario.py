@@ -76,6 +76,10 @@ class Scenario:
             raise self.error("network", "is missing; name a network file or a bundled model such as ieee33")
         network = read_network(locate_network(settings.network, self.path), settings.phases)
         network = self._rerated(network, settings.ratings_kva)
+        if settings.raise_overloaded_ratings:
+            from te_chain.inputs.networks.assumed import raise_overloaded
+
+            network = raise_overloaded(network, self.file or self.name)
         if not (limits := settings.model_dump(include={"vm_min_pu", "vm_max_pu"}, exclude_none=True)):
             return network
         buses = tuple(replace(bus, **limits) for bus in network.buses)

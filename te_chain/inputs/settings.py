@@ -208,6 +208,9 @@ class Settings(Section):
     ratings_kva: dict[str, Annotated[float, Field(gt=0, le=1e9)] | None] = Field(
         {}, description="Replaces the ratings of these lines or transformers. null lifts a rating."
     )
+    raise_overloaded_ratings: bool = Field(
+        False, description="Raises each rating that the network's own load breaks, to its next tenth."
+    )
     vm_min_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's lower voltage limit.")
     vm_max_pu: float | None = Field(None, gt=0, le=2, description="Replaces every bus's upper voltage limit.")
     bids: str | None = Field(None, description="The file of bids.")

@@ -24,6 +24,9 @@ from te_chain.scenarios.simulation import Plan, Simulation
 _MAX_KWH = 1e7
 _UNUSED_KEYS = (
     "network",
+    "phases",
+    "ratings_kva",
+    "raise_overloaded_ratings",
     "vm_min_pu",
     "vm_max_pu",
     "price_cap",

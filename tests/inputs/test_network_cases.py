@@ -200,9 +200,11 @@ def test_a_scenario_can_replace_the_rating_that_blocks_its_market(phases, tmp_pa
         scenario = load_scenario(write(tmp_path, text, "scenario.yaml"))
         return scenario.network(scenario.shared)
 
-    with pytest.raises(MarketError, match=r"line sw\S* carries"):
+    with pytest.raises(MarketError, match=r"line sw\S* carries.*see ratings_kva"):
         most_bought_kwh(network("{}"), "b", 4000)
     assert most_bought_kwh(network("{SW: 1500}"), "b", 4000) == pytest.approx(495.6, abs=0.5)
     assert most_bought_kwh(network("{sw: null}"), "b", 4000) == 4000
+    with pytest.warns(InputWarning, match="sw may carry 160% of its rating"):
+        assert 30 < most_bought_kwh(network("{}\nraise_overloaded_ratings: true"), "b", 4000) < 40
     with pytest.raises(InputError, match=r"line 4: ratings_kva names 'sww', .* did you mean 'sw'"):
         network("{sww: 5}")

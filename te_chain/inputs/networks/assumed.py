@@ -14,8 +14,18 @@ from te_chain.inputs.networks.ratings import scale_ratings
 VM_MIN_PU, VM_MAX_PU = 0.9, 1.1
 
 
+def raise_overloaded(network: Network, place: object) -> Network:
+    """Raises every rating that the fixed load breaks to its next tenth, whether it is stated or not."""
+    names = {each.name for each in (network.circuit.elements if network.circuit else network.branches)}
+    return widen_assumed(network, place, names, (), "raise_overloaded_ratings is set")
+
+
 def widen_assumed(
-    network: Network, place: object, branches: Collection[str], buses: Collection[str]
+    network: Network,
+    place: object,
+    branches: Collection[str],
+    buses: Collection[str],
+    reason: str = "it states no limit where its own load is past the usual one",
 ) -> Network:
     """Moves the named limits, where the fixed load breaks them, to the next tenth of a rating or 0.05 pu.
 
@@ -51,7 +61,7 @@ def widen_assumed(
     ]
     if not told:
         return network
-    warn(f"{place}: it states no limit where its own load is past the usual one, so {some(told)}")
+    warn(f"{place}: {reason}, so {some(told)}")
     widened = tuple(
         replace(bus, vm_min_pu=bands[at][0], vm_max_pu=bands[at][1]) if at in bands else bus
         for bus, at in zip(network.buses, whole, strict=True)

@@ -90,9 +90,12 @@ class Dispatcher:
                 break
         else:
             return self._collapse()
-        broken = [str(violation) for violation in violations(self._model.state(search.voltages))]
+        found = violations(self._model.state(search.voltages))
+        broken = [str(violation) for violation in found]
         if len(broken) > 4:
             broken[3:] = [f"{len(broken) - 3} more limits are broken"]
+        if any(violation.kind == "line-limit" for violation in found):
+            broken[-1] += " (to accept an overload, see ratings_kva and raise_overloaded_ratings)"
         short_kwh = search.x[-2:].sum() * self._unit_j / J_PER_KWH
         if abs(short_kwh) * J_PER_KWH > max(1.0, 1e-9 * self._unit_j):
             network = self._model.flow.network
