@@ -63,8 +63,8 @@ def test_the_other_markets_say_what_their_dispatch_breaks(market, tmp_path):
     assert "breaks the limit of a single phase" in outcome.stderr
     cleared = te_chain("clear", path, "--json")
     bought_kwh = sum(row["quantity_kwh"] for row in cleared["fills"] if row["participant"] == "car")
-    broken = {row["place"]: row for row in cleared["broken_phase_limits"]}
-    assert (broken["b.3"]["kind"], broken["b.3"]["broken_with_no_trade"]) in {("low-voltage", False)}
+    broken = {row["place"]: row for row in cleared["broken_phase_limits"] if row["kind"] == "low-voltage"}
+    assert broken["b.3"]["broken_with_no_trade"] is False
     if market == "double-auction":
         assert broken["b.3"]["value"] == pytest.approx(Replay(STREET, {"b.3": -bought_kwh}).vm_pu("b.3"))
 
