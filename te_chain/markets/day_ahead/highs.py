@@ -14,10 +14,11 @@ from te_chain.grid.linear import Floats, Indices
 from te_chain.markets.day_ahead.rows import Rows
 
 # Nominal seconds for each row and column of a program: roughly what one core of a server takes.
-_SOLVE_S, _PIVOT_S, _BRANCHING_STEP_S = 5e-7, 3e-9, 1e-5
+_SOLVE_S, _PIVOT_S, _BRANCHING_STEP_S = 5e-7, 3e-9, 4e-6
 _LEAST_SIZE = 500  # a smaller program costs as much, in overheads
 
 _Status = highspy.HighsModelStatus
+Stop = Callable[[float, float], bool]
 
 
 @dataclass
@@ -81,9 +82,9 @@ class Model:
         return np.array(self._highs.getSolution().col_dual)
 
     def branch(
-        self, binaries: Indices, start: Floats | None, precision: float, stop: Callable[[float, float], bool]
+        self, binaries: Indices, start: Floats | None, precision: float, cutoff: float, stop: Stop
     ) -> tuple[float, float]:
-        """Runs branch and cut, and returns the best cost found and a lower bound, each perhaps infinite.
+        """Runs branch and cut for a cost under `cutoff`. Returns the best found, or infinity, and a bound.
 
         It ends when the two are within `precision`, or when `stop` says so of them.
         """
@@ -97,20 +98,23 @@ class Model:
         highs.clearSolver()
         if start is not None:
             highs.setSolution(len(binaries), binaries, start)
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        highs.setOptionValue("mip_abs_gap", precision)
+        for option, value in (("mip_rel_gap", 0.0), ("mip_abs_gap", precision), ("objective_bound", cutoff)):
+            highs.setOptionValue(option, float(value))
+        # These solve whole programs of their own, in which no step is counted.
+        for heuristic in ("rins", "rens", "root_reduced_cost"):
+            highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
         highs.cbMipInterrupt.subscribe(step)
         highs.run()
         highs.cbMipInterrupt.clear()
         info, status = highs.getInfo(), highs.getModelStatus()
-        if status == _Status.kInfeasible:
-            return np.inf, np.inf
-        if status not in (_Status.kOptimal, _Status.kInterrupt):
+        if status not in (_Status.kOptimal, _Status.kInterrupt, _Status.kInfeasible):
             raise self._failure()
-        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
-            return np.inf, float(info.mip_dual_bound)
-        self.values = np.array(highs.getSolution().col_value)
-        return float(info.objective_function_value), float(info.mip_dual_bound)
+        cost, bound = np.inf, cutoff if status == _Status.kInfeasible else min(info.mip_dual_bound, cutoff)
+        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+            cost, self.values = info.objective_function_value, np.array(highs.getSolution().col_value)
+        highs.setOptionValue("objective_bound", np.inf)
+        highs.changeColsIntegrality(len(binaries), binaries, np.zeros(len(binaries), np.uint8))
+        return float(cost), float(bound)
 
     def _spend(self, each_s: float) -> None:
         self._budget.spent_s += each_s * max(_LEAST_SIZE, self._width + self._highs.getNumRow())

@@ -1,7 +1,8 @@
 """Chooses when each unit charges and discharges, in the network linearised at one schedule.
 
 Three stages follow one another, and each runs only if those before it left the gap too wide: the linear
-relaxation, which gives a bound; a dive, which rounds it to a schedule; and HiGHS's branch and cut.
+relaxation, which gives a bound; a dive, which rounds it to a schedule; and HiGHS's branch and cut, first near
+the relaxation and then over all binaries.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.storage import DIRECTIONS
 
 _WHOLE = 1e-6
+_CUTOFF_SHARE = 0.999  # of the goal's bound, so that rounding cannot leave the gap just above it
 _CHECK_EVERY = 10  # steps of a dive, between looks for newly broken limits
 _SLIGHT = 2e-3  # of the widest gap: a rounding that costs less is not compared with its opposite
 
@@ -27,6 +29,7 @@ class Goal:
 
     bound: float = 0.0  # once no schedule can gain more than this
     slack: float = 0.0  # or once no schedule can beat the one found by more than this
+    gain: float = np.inf  # or once the one found gains this much, which is worth refining first
     after_s: float = 0.0  # but not before the budget has spent this much
     enough_s: float = np.inf  # after this much, any schedule will do
 
@@ -69,16 +72,17 @@ class _Search:
         if not self.problem.units:
             self._keep(floor)
         elif not self._may_end(self.cost, floor):
+            shares = self.model.values[self.runs]
             self._keep(self._dive(floor))
-        is_solved = self.cost - floor <= self.precision
-        while not is_solved and not self._may_end(self.cost, floor):
-            cost, bound = self.model.branch(self.runs.ravel(), self._start(), self.precision, self._stops)
-            if (floor := max(floor, bound)) == np.inf:
+            if not self._may_end(self.cost, floor):
+                self._branch_near(shares)
+        while not self._may_end(self.cost, floor):
+            rows = len(self.program.limit_rows)
+            if (floor := max(floor, self._branch_all())) == np.inf:
                 return self._infeasible()
-            if cost < np.inf and not self.program.watch_broken():
-                self._keep(cost)
-                is_solved = self.cost - floor <= self.precision * (1 + _WHOLE) + _WHOLE
+            if len(self.program.limit_rows) == rows:  # only new limits call for another run
                 break
+        is_solved = self._is_solved(self.cost, floor)
         gain, bound = (self._gain(cost) for cost in (self.cost, floor))
         return Proposal(self.schedule, gain, bound, not is_solved)
 
@@ -90,15 +94,52 @@ class _Search:
     def _gain(self, cost: float) -> float:
         return max(0.0, (self.program.cost_at_point - cost) * self.unit_value)
 
+    def _is_solved(self, cost: float, floor: float) -> bool:
+        return bool(cost - floor <= self.precision + _WHOLE)
+
     def _may_end(self, cost: float, floor: float) -> bool:
-        if self.budget.spent_s >= self.last_s or cost - floor <= self.precision:
+        goal, spent_s = self.goal, self.budget.spent_s
+        if (
+            spent_s >= self.last_s
+            or self._is_solved(cost, floor)
+            or (cost < np.inf and spent_s >= goal.enough_s)
+        ):
             return True
-        if cost < np.inf and self.budget.spent_s >= self.goal.enough_s:
-            return True
-        if self.budget.spent_s < self.goal.after_s:
+        if spent_s < goal.after_s:
             return False
-        is_bounded = not self.at.breach_kw and self._gain(floor) <= self.goal.bound
-        return is_bounded or (cost - floor) * self.unit_value <= self.goal.slack
+        if (cost - floor) * self.unit_value <= goal.slack:
+            return True
+        return not self.at.breach_kw and (self._gain(floor) <= goal.bound or self._gain(cost) > goal.gain)
+
+    def _branch_near(self, shares: Floats) -> None:
+        """Branches only where the relaxation left a unit undecided, which is quick but gives no bound."""
+        is_decided = (np.abs(shares - shares.round()) <= _WHOLE).all(axis=1, keepdims=True).repeat(2, axis=1)
+        self.model.bound(self.runs[is_decided], shares[is_decided].round(), shares[is_decided].round())
+        self._branch(np.inf, None)
+        self._free_binaries()
+
+    def _branch_all(self) -> float:
+        cutoff = np.inf
+        if not self.at.breach_kw and self.budget.spent_s >= self.goal.after_s:
+            # Showing that nothing gains more than the goal is quicker than finding the best gain.
+            cutoff = self.program.cost_at_point - _CUTOFF_SHARE * self.goal.bound / self.unit_value
+        return self._branch(cutoff, self._start() if self.cost < cutoff else None)
+
+    def _branch(self, cutoff: float, start: Floats | None) -> float:
+        """Runs branch and cut once, keeps what it finds, and returns its bound."""
+        model, runs = self.model, self.runs.ravel()
+        cost, bound = model.branch(runs, start, self.precision, cutoff, self._stops)
+        if cost < self.cost and self.program.watch_broken():
+            # Its modes may still be good, once the limits that it broke are in the program.
+            model.bound(runs, model.values[runs].round(), model.values[runs].round())
+            cost = self.program.solve()
+            self._free_binaries()
+        self._keep(cost)
+        return bound
+
+    def _free_binaries(self) -> None:
+        may_run = [[unit.rated_kw(way) > 0 for way in DIRECTIONS] for unit in self.problem.units]
+        self.model.bound(self.runs, 0, np.array(may_run))
 
     def _stops(self, cost: float, floor: float) -> bool:
         return self._may_end(min(cost, self.cost), floor)
@@ -112,12 +153,7 @@ class _Search:
         return np.array([[unit.power_kw(fills_kw, way) for way in DIRECTIONS] for unit in self.problem.units])
 
     def _start(self) -> Floats | None:
-        """Returns the binaries of the best schedule that is known.
-
-        A first search gets none, since HiGHS then starts with a heuristic that often beats the dive.
-        """
-        if self.at.breach_kw:
-            return None
+        """Returns the binaries of the best schedule that is known."""
         return (self._running((self.schedule or self.at.schedule).fills_kw).ravel() > 0).astype(float)
 
     def _dive(self, cost: float) -> float:
@@ -146,9 +182,7 @@ class _Search:
             else:
                 model.bound(runs[is_lesser & is_flexible], 0, 0)
                 cost = model.solve()
-        model.bound(
-            runs, 0, np.array([[u.rated_kw(way) > 0 for way in DIRECTIONS] for u in self.problem.units])
-        )
+        self._free_binaries()
         return cost
 
     def _round(self, binary: int, before: float, choices: list[tuple[int, int]]) -> float:

@@ -37,7 +37,12 @@ def search(problem: Problem) -> SearchResult:
     for rounds in count(1):
         allowed = problem.allowed_gap(best.schedule)
         # Refinements are part of the polish too, so a large day gets none.
-        goal = Goal(allowed, _SLACK_SHARE * allowed, _POLISH_SHARE * budget.limit_s - rounds * refinement_s)
+        goal = Goal(
+            allowed,
+            _SLACK_SHARE * allowed,
+            allowed / 2,
+            _POLISH_SHARE * budget.limit_s - rounds * refinement_s,
+        )
         if best.breach_kw:
             # A bound is of use only about a feasible schedule, so the first need not be proven good.
             goal = replace(goal, enough_s=budget.spent_s + _POLISH_SHARE * budget.limit_s)
