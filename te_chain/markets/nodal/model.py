@@ -8,6 +8,7 @@ from scipy.sparse import csc_array
 from te_chain.grid.linear import Complexes, Floats, Indices, Pattern, total
 from te_chain.grid.powerflow import PowerFlow, State
 from te_chain.grid.sensitivity import Sensitivity
+from te_chain.markets.nodal.elimination import BusPattern
 
 # A line's limit is hypot(loading, this) <= hypot(1, this): smooth with no flow, and near linear with much.
 ROUNDING = 0.3
@@ -75,11 +76,9 @@ class Model:
         )
         beside = np.concatenate([self._columns, self._line_columns])
         diagonal = np.arange(self.system_size)
-        self.pattern = Pattern(
-            np.concatenate([self._hessian_rows, below, beside, diagonal]),
-            np.concatenate([self._hessian_columns, beside, below, diagonal]),
-            self.system_size,
-        )
+        rows = np.concatenate([self._hessian_rows, below, beside, diagonal])
+        columns = np.concatenate([self._hessian_columns, beside, below, diagonal])
+        self.pattern = BusPattern(rows, columns, self.system_size, flow)
 
     def as_balances(self, by_bus: Complexes) -> Floats:
         return np.append(self.flow.reduce(by_bus), by_bus[self.flow.network.root].real)
