@@ -120,6 +120,12 @@ class Conditions:
             self.model, self.sensitivity, self.multipliers, self.prices_nano, self.marginal_buses
         )
 
+    @cached_property
+    def _turnover_nano(self) -> float:
+        """The worth of an hour of every injection, and of one more kW, at the largest price."""
+        moved_kva = np.abs(self.sensitivity.state.injection_kva).sum()
+        return float(np.abs(self.prices_nano).max() * (moved_kva + 1))
+
     def _idle_limit_faults(self) -> list[Fault]:
         """Only a limit that binds may have a price."""
         state, grid = self.sensitivity.state, self.model.grid
@@ -136,7 +142,9 @@ class Conditions:
         for bus, value in self.claimed.voltages_nano.items():
             limit_pu = grid.vm_max_pu[bus] if value > 0 else grid.vm_min_pu[bus]
             spare_pu = float(abs(limit_pu - state.vm_pu[bus]))
-            if not grid.has_voltage_limits[bus] or not spare_pu <= 2 * VOLTAGE_TOLERANCE_PU:
+            # Next to a bus that holds its voltage, even a tiny distance to the limit can be worth much.
+            most_spare_pu = min(2 * VOLTAGE_TOLERANCE_PU, 1e-3 * self._turnover_nano / max(abs(value), 1))
+            if not grid.has_voltage_limits[bus] or not spare_pu <= most_spare_pu:
                 name = grid.network.buses[bus].name
                 message = f"{when}, a voltage limit at bus {name} is priced, but it does not bind"
                 faults.append(Fault("invented-congestion", message, amount=spare_pu, unit="pu"))
