@@ -28,7 +28,7 @@ class Limit(NamedTuple):
         return f"line {network.branches[self.place % len(network.branches)].name}"
 
 
-class Row(NamedTuple):
+class LimitRow(NamedTuple):
     """A limit as `excess + by_p @ dp + by_q @ dq <= 0`, in kVA or per unit, over every bus."""
 
     excess: float
@@ -37,7 +37,7 @@ class Row(NamedTuple):
     size: float  # the largest slope: dividing by it turns the row into kW at the bus that acts on it most
 
 
-class Limits:
+class NetworkLimits:
     """The bounds on each branch end's loading and each bus's voltage. A held voltage has none.
 
     With a `background`, a bound that it already breaks is widened to its value, plus `slack`.
@@ -75,15 +75,15 @@ class Limits:
 class Linearisation(Sensitivity):
     """The limits as linear rows in the buses' injections, at one state. Lines are polygons."""
 
-    def __init__(self, flow: PowerFlow, limits: Limits, state: State) -> None:
+    def __init__(self, flow: PowerFlow, limits: NetworkLimits, state: State) -> None:
         super().__init__(flow, state)
         self.limits = limits
-        self._rows: dict[Limit, Row] = {}
+        self._rows: dict[Limit, LimitRow] = {}
 
-    def row(self, limit: Limit) -> Row:
+    def row(self, limit: Limit) -> LimitRow:
         if limit not in self._rows:
             excess, by_p, by_q = self._line_row(limit) if limit.kind == "line" else self._voltage_row(limit)
-            self._rows[limit] = Row(float(excess), by_p, by_q, float(np.abs([by_p, by_q]).max()) or 1.0)
+            self._rows[limit] = LimitRow(float(excess), by_p, by_q, float(np.abs([by_p, by_q]).max()) or 1.0)
         return self._rows[limit]
 
     def near(self, margin: float, most: int | None = None, step_kva: Complexes | None = None) -> set[Limit]:

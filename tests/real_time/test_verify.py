@@ -45,14 +45,14 @@ def test_honest_results_pass_here_and_on_another_machine(make, seed):
 def test_either_answer_to_a_tie_passes(monkeypatch):
     """A buyer and a seller at one bus and one price are indifferent, so solvers may differ."""
     market = auction(bid("seller", 5, "sell", 5), bid("buyer", 5, "buy", 5), seconds=3)
-    solve = record.Solver.solve
+    solve = record.CycleSolver.solve
     for share in (0, 1):
 
         def choose(self, program, share=share):
             return replace(solve(self, program), power_w=program.most_w * share)
 
         with monkeypatch.context() as patch:
-            patch.setattr(record.Solver, "solve", choose)
+            patch.setattr(record.CycleSolver, "solve", choose)
             result = posted(market)
         assert result.fills[0].quantity_j == 6000 * share
         assert rules(market, result) == set()

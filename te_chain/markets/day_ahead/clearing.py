@@ -9,7 +9,7 @@ from te_chain.grid.powerflow import PowerFlowError
 from te_chain.markets.auction import Auction
 from te_chain.markets.day_ahead.evidence import Evidence
 from te_chain.markets.day_ahead.model import fixed_integer_duals
-from te_chain.markets.day_ahead.periods import Point
+from te_chain.markets.day_ahead.periods import OperatingPoint
 from te_chain.markets.day_ahead.prices import marginal_values, price_table
 from te_chain.markets.day_ahead.problem import Problem
 from te_chain.markets.day_ahead.report import report
@@ -70,7 +70,7 @@ def _require_postable(problem: Problem, found: SearchResult) -> None:
         )
 
 
-def _breach(problem: Problem, point: Point) -> str:
+def _breach(problem: Problem, point: OperatingPoint) -> str:
     flows = point.flows
     period = max(range(problem.periods), key=lambda index: abs(flows[index].surplus_kw))
     surplus_kw = flows[period].surplus_kw

@@ -29,7 +29,7 @@ class Budget:
     spent_s: float = 0.0
 
 
-class Model:
+class HighsModel:
     """Minimises a linear cost. After a change, a linear program starts from its last basis."""
 
     def __init__(self, budget: Budget | None = None) -> None:

@@ -12,8 +12,8 @@ from te_chain.core.errors import MarketError
 from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Floats, Indices
 from te_chain.markets.day_ahead.commitment import Commitment, commitment
-from te_chain.markets.day_ahead.highs import Budget, Model
-from te_chain.markets.day_ahead.periods import PeriodFlow, Point, watch_more
+from te_chain.markets.day_ahead.highs import Budget, HighsModel
+from te_chain.markets.day_ahead.periods import OperatingPoint, PeriodFlow, watch_more
 from te_chain.markets.day_ahead.prices import Multipliers
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.rows import Rows
@@ -23,7 +23,7 @@ _WATCHED_MARGIN = 0.02  # limits this near are in the program from the start, an
 _COMMITMENTS: WeakKeyDictionary[Unit, Commitment] = WeakKeyDictionary()  # each unit is compiled once
 
 
-class Program:
+class DayProgram:
     """The MILP with its binaries relaxed, or `fixed` at the point's modes.
 
     About a feasible point, every bound gives way to the point's rounding, so that it solves the program.
@@ -35,14 +35,14 @@ class Program:
     def __init__(
         self,
         problem: Problem,
-        at: Point,
+        at: OperatingPoint,
         budget: Budget | None = None,
         *,
         fixed: bool = False,
         tied: bool = False,
     ) -> None:
         self.problem, self.at, self._is_fixed = problem, at, fixed
-        self.model = model = Model(budget)
+        self.model = model = HighsModel(budget)
         self.watched: list[set[Limit]] = [set() for _ in at.flows]
         self.limit_rows: dict[tuple[int, Limit], int] = {}
         equal, below = Rows(), Rows()
@@ -128,9 +128,9 @@ class Program:
         rows.put(row, self._dq[period], by_q[self.problem.sites])
 
 
-def fixed_integer_duals(problem: Problem, at: Point) -> Multipliers:
+def fixed_integer_duals(problem: Problem, at: OperatingPoint) -> Multipliers:
     """Fixes every unit's modes to those of the schedule, solves again, and reads the duals."""
-    program = Program(problem, at, fixed=True)
+    program = DayProgram(problem, at, fixed=True)
     _solve_feasible(program.model)
     duals = program.model.duals()
     limits = {
@@ -143,7 +143,7 @@ def fixed_integer_duals(problem: Problem, at: Point) -> Multipliers:
 
 def best_responses(problem: Problem, at: Schedule, prices: Floats) -> Floats:
     """Returns the storage blocks' fills that earn most at each block's price, in the schedule's modes."""
-    model, equal, below = Model(), Rows(), Rows()
+    model, equal, below = HighsModel(), Rows(), Rows()
     fills = model.variables(0, problem.max_kw, (problem.cost - problem.sign * prices) / problem.typical_price)
     for unit in problem.units:
         _add_unit(model, equal, below, fills, unit, at.fills_kw, True)
@@ -153,13 +153,19 @@ def best_responses(problem: Problem, at: Schedule, prices: Floats) -> Floats:
     return np.where(problem.is_storage, model.values[fills], at.fills_kw)
 
 
-def _solve_feasible(model: Model) -> None:
+def _solve_feasible(model: HighsModel) -> None:
     if model.solve() == np.inf:
         raise MarketError("HiGHS finds the day-ahead program infeasible at its own schedule")
 
 
 def _add_unit(
-    model: Model, equal: Rows, below: Rows, fills: Indices, unit: Unit, now_kw: Floats | None, fixed: bool
+    model: HighsModel,
+    equal: Rows,
+    below: Rows,
+    fills: Indices,
+    unit: Unit,
+    now_kw: Floats | None,
+    fixed: bool,
 ) -> Indices:
     """Adds a unit's rules, loosened to admit the fills `now_kw`. Returns its binaries by direction."""
     if unit not in _COMMITMENTS:

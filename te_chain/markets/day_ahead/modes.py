@@ -12,8 +12,8 @@ import numpy as np
 from te_chain.core.errors import MarketError
 from te_chain.grid.linear import Floats
 from te_chain.markets.day_ahead.highs import Budget
-from te_chain.markets.day_ahead.model import Program
-from te_chain.markets.day_ahead.periods import Point
+from te_chain.markets.day_ahead.model import DayProgram
+from te_chain.markets.day_ahead.periods import OperatingPoint
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.storage import DIRECTIONS
 
@@ -35,7 +35,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Proposal:
+class ModeChoice:
     """What the search found. Gains are in welfare over the given schedule, in the linear model."""
 
     schedule: Schedule | None
@@ -45,7 +45,9 @@ class Proposal:
     is_infeasible: bool = False  # no choice of modes keeps the limits
 
 
-def propose(problem: Problem, at: Point, budget: Budget, goal: Goal, *, tied: bool = False) -> Proposal:
+def propose(
+    problem: Problem, at: OperatingPoint, budget: Budget, goal: Goal, *, tied: bool = False
+) -> ModeChoice:
     """Searches all storage schedules, on half of what is left of the budget: a later search needs some."""
     return _Search(problem, at, budget, goal, tied).run()
 
@@ -53,10 +55,10 @@ def propose(problem: Problem, at: Point, budget: Budget, goal: Goal, *, tied: bo
 class _Search:
     """Costs are the program's, so lower is better."""
 
-    def __init__(self, problem: Problem, at: Point, budget: Budget, goal: Goal, tied: bool) -> None:
+    def __init__(self, problem: Problem, at: OperatingPoint, budget: Budget, goal: Goal, tied: bool) -> None:
         self.problem, self.at, self.budget, self.goal = problem, at, budget, goal
         self.last_s = (budget.spent_s + budget.limit_s) / 2
-        self.program = Program(problem, at, budget, tied=tied)
+        self.program = DayProgram(problem, at, budget, tied=tied)
         self.model, self.runs = self.program.model, self.program.runs
         self.unit_value = problem.typical_price * problem.hours  # of a cost
         self.precision = problem.target_gap(at.schedule) / self.unit_value
@@ -65,7 +67,7 @@ class _Search:
         self.cost = np.inf if at.breach_kw else self.program.cost_at_point
         self.schedule: Schedule | None = None
 
-    def run(self) -> Proposal:
+    def run(self) -> ModeChoice:
         floor = self.program.solve()
         if floor == np.inf:
             return self._infeasible()
@@ -84,12 +86,12 @@ class _Search:
                 break
         is_solved = self._is_solved(self.cost, floor)
         gain, bound = (self._gain(cost) for cost in (self.cost, floor))
-        return Proposal(self.schedule, gain, bound, not is_solved)
+        return ModeChoice(self.schedule, gain, bound, not is_solved)
 
-    def _infeasible(self) -> Proposal:
+    def _infeasible(self) -> ModeChoice:
         if not self.at.breach_kw:
             raise MarketError("HiGHS finds the day-ahead program infeasible at its own schedule")
-        return Proposal(None, 0.0, 0.0, is_cut_short=False, is_infeasible=True)
+        return ModeChoice(None, 0.0, 0.0, is_cut_short=False, is_infeasible=True)
 
     def _gain(self, cost: float) -> float:
         return max(0.0, (self.program.cost_at_point - cost) * self.unit_value)

@@ -69,7 +69,7 @@ class PeriodFlow(Linearisation):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class OperatingPoint:
     """A schedule, and its power flow in each period."""
 
     schedule: Schedule

@@ -18,7 +18,7 @@ from te_chain.markets.quantise import nodal_price
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    energy: Floats  # the price at the root in each period
+    energy: Floats  # the price at the slack bus in each period
     limits: Mapping[tuple[int, Limit], float]  # the worth of one more kVA, or per unit, for an hour
 
 
@@ -56,7 +56,7 @@ def price_table(problem: Problem, parts: Floats, fills_j: Sequence[int]) -> tupl
     places, root = fills_by_place(problem, fills_j), problem.network.root
     table = []
     for period, parts_nano in enumerate(capped(problem, parts) * NANO):
-        # An order that sets the root's price sets the energy part everywhere.
+        # An order that sets the slack bus's price sets the energy part everywhere.
         at_root = nodal_price(period, root, parts_nano[root].tolist(), places.get((period, root), ()))
         parts_nano[:, ENERGY] = at_root.energy_nano
         table += [

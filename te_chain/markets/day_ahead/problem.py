@@ -11,7 +11,7 @@ from te_chain.core.errors import InputError
 from te_chain.core.orders import Order, Role, Side
 from te_chain.core.results import Fill
 from te_chain.core.units import to_price
-from te_chain.grid.constraints import Limits
+from te_chain.grid.constraints import NetworkLimits
 from te_chain.grid.linear import Complexes, Flags, Floats, Indices, total
 from te_chain.grid.powerflow import PowerFlow
 from te_chain.markets.auction import Auction
@@ -43,11 +43,11 @@ class Problem:
             raise InputError("the day-ahead market needs a network")
         self.search = read_parameters(Search, auction.parameters.get("search", {}))
         self.auction, self.network, self.flow = auction, auction.network, PowerFlow(auction.network)
-        self.limits = Limits(self.flow)
+        self.limits = NetworkLimits(self.flow)
         self.orders = auction.book.orders
         self.periods, self.hours = auction.terms.periods, auction.terms.period_s / 3600
         self.j_per_kw = 1000 * auction.terms.period_s
-        self.ignored: dict[str, str] = {}  # why a participant's details play no part
+        self.ignored: dict[str, str] = {}  # why a participant's details are ignored
         self.details = self._read_details()
         self.fixed, self.members = self._group()
 

@@ -11,8 +11,8 @@ from te_chain.core.errors import MarketError
 from te_chain.grid.constraints import Limit
 from te_chain.grid.linear import Flags, Floats, Indices, total
 from te_chain.grid.powerflow import PowerFlowError
-from te_chain.markets.day_ahead.model import Program
-from te_chain.markets.day_ahead.periods import PeriodFlow, Point, linearise, watch_more
+from te_chain.markets.day_ahead.model import DayProgram
+from te_chain.markets.day_ahead.periods import OperatingPoint, PeriodFlow, linearise, watch_more
 from te_chain.markets.day_ahead.prices import marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.rounding import in_merit_order, to_whole_joules
@@ -31,7 +31,7 @@ _PRICE_PRECISION = 1e-6  # of the period's prices
 _POWER_PRECISION = 1e-8  # of the typical power
 
 
-def refine(problem: Problem, start: Schedule, near: list[PeriodFlow] | None = None) -> Point:
+def refine(problem: Problem, start: Schedule, near: list[PeriodFlow] | None = None) -> OperatingPoint:
     """The best schedule in the modes of `start`, or failing that the one that breaks the limits least."""
     is_held = np.zeros(len(problem.members), bool)
     for unit in problem.units:
@@ -39,20 +39,20 @@ def refine(problem: Problem, start: Schedule, near: list[PeriodFlow] | None = No
     if is_held.sum() > _MANY_BLOCKS:
         with suppress(MarketError):
             if point := _refine_in_part(
-                problem, Point(start, linearise(problem, start, near), np.inf), is_held
+                problem, OperatingPoint(start, linearise(problem, start, near), np.inf), is_held
             ):
                 return point
     return _Refinement(problem, start, near, np.zeros_like(is_held)).run()
 
 
-def _refine_in_part(problem: Problem, point: Point, is_held: Flags) -> Point | None:
+def _refine_in_part(problem: Problem, point: OperatingPoint, is_held: Flags) -> OperatingPoint | None:
     """Refines with most storage blocks held still, since a step's cost grows as the cube of the rest.
 
     The linear program is far cheaper. It says which blocks are firmly on a bound, and in the end that
     moving none of them would gain. Returns None if that leads to no feasible schedule.
     """
     while True:
-        program = Program(problem, point)
+        program = DayProgram(problem, point)
         for unit, runs in zip(problem.units, program.runs, strict=True):
             if not unit.is_flexible:
                 is_running = unit.modes(point.schedule.fills_kw) == np.array(DIRECTIONS)[:, None]
@@ -60,7 +60,9 @@ def _refine_in_part(problem: Problem, point: Point, is_held: Flags) -> Point | N
         if program.solve() == np.inf:
             return None
         if point.breach_kw and not point.schedule.fills_kw.any():  # an idle start has nothing worth keeping
-            point = Point(program.schedule(), linearise(problem, program.schedule(), point.flows), np.inf)
+            point = OperatingPoint(
+                program.schedule(), linearise(problem, program.schedule(), point.flows), np.inf
+            )
         is_moved = np.abs(program.model.values[program.fills] - point.schedule.fills_kw) > _DUST_KW
         if not point.breach_kw and not (is_moved & is_held).any():
             return point
@@ -94,7 +96,7 @@ class _Refinement:
         self.is_tied = True
         self.rebate_rate = np.ones(problem.periods)
 
-    def run(self) -> Point:
+    def run(self) -> OperatingPoint:
         problem, stalls, last_breach_kw = self.problem, 0, np.inf
         for is_tied in _IS_TIED:
             # The rebate can swing between orders that nearly tie. Letting reactive power lag settles those.
@@ -112,7 +114,7 @@ class _Refinement:
                 stalls = stalls + 1 if step.breach_kw > 0.999 * last_breach_kw else 0
                 last_breach_kw = step.breach_kw
                 if stalls >= 3 and self.is_tied:
-                    return Point(self.schedule, self.flows, step.breach_kw)
+                    return OperatingPoint(self.schedule, self.flows, step.breach_kw)
                 continue
             self.prices = parts.sum(axis=-1)
             sizes = np.abs(self.prices).max(axis=1).clip(problem.typical_price)
@@ -123,7 +125,7 @@ class _Refinement:
                 lag_kvar = problem.at_sites(problem.range * (self.schedule.fills_kw - before.fills_kw))
                 error = max(error, float(np.abs(lag_kvar).max()) / _LAG_KVAR * _PRICE_PRECISION)
             if error < _PRICE_PRECISION and not changed_modes and self._close(curvatures):
-                return Point(*to_whole_joules(problem, self.schedule, self.flows, self.prices), 0.0)
+                return OperatingPoint(*to_whole_joules(problem, self.schedule, self.flows, self.prices), 0.0)
         raise MarketError(f"the schedule did not settle under AC power flow in {len(_IS_TIED)} passes")
 
     def _max_kw(self) -> Floats:

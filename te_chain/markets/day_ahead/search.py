@@ -8,8 +8,8 @@ import numpy as np
 
 from te_chain.core.errors import MarketError
 from te_chain.markets.day_ahead.highs import Budget
-from te_chain.markets.day_ahead.modes import Goal, Proposal, propose
-from te_chain.markets.day_ahead.periods import Point
+from te_chain.markets.day_ahead.modes import Goal, ModeChoice, propose
+from te_chain.markets.day_ahead.periods import OperatingPoint
 from te_chain.markets.day_ahead.problem import Problem
 from te_chain.markets.day_ahead.refine import refine
 
@@ -22,7 +22,7 @@ _REFINEMENT_S = 1e-3  # nominal, for each storage order
 
 @dataclass(frozen=True)
 class SearchResult:
-    point: Point
+    point: OperatingPoint
     gap: float  # the most welfare that other storage modes could add, in the linear model at the point
     is_cut_short: bool  # the search ended before its target gap
     is_infeasible: bool  # it showed that no schedule keeps the limits, and did not merely fail to find one
@@ -67,7 +67,7 @@ def search(problem: Problem) -> SearchResult:
     return acceptable or result
 
 
-def improve(problem: Problem, best: Point, proposal: Proposal) -> Point | None:
+def improve(problem: Problem, best: OperatingPoint, proposal: ModeChoice) -> OperatingPoint | None:
     """Returns the proposal refined under AC power flow, if it is really better."""
     target = problem.target_gap(best.schedule)
     if proposal.schedule is None or (not best.breach_kw and proposal.bound <= target):
@@ -91,7 +91,7 @@ def reactive_gap(problem: Problem, result: SearchResult) -> float:
     return max(0.0, propose(problem, result.point, budget, goal, tied=True).bound - result.gap)
 
 
-def _first_point(problem: Problem) -> Point:
+def _first_point(problem: Problem) -> OperatingPoint:
     """Returns the AC optimum with no least powers or minimum runs, which is a good place to linearise.
 
     If it breaks those rules it is no candidate, and its breach is infinite.

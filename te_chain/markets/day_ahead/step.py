@@ -49,12 +49,12 @@ def take_step(
     problem: Problem, at: Schedule, flows: list[PeriodFlow], watched: list[set[Limit]], guide: Guide
 ) -> Step | None:
     """None if the storage cannot follow these modes. Limits give way only if they cannot be met."""
-    return _Program(problem, at, flows, watched, guide, False).solve() or (
-        _Program(problem, at, flows, watched, guide, True).solve()
+    return _StepProgram(problem, at, flows, watched, guide, False).solve() or (
+        _StepProgram(problem, at, flows, watched, guide, True).solve()
     )
 
 
-class _Program:
+class _StepProgram:
     def __init__(
         self,
         problem: Problem,

@@ -20,7 +20,7 @@ from te_chain.markets.day_ahead.evidence import Evidence
 from te_chain.markets.day_ahead.highs import Budget
 from te_chain.markets.day_ahead.model import best_responses
 from te_chain.markets.day_ahead.modes import Goal, propose
-from te_chain.markets.day_ahead.periods import PeriodFlow, Point, linearise
+from te_chain.markets.day_ahead.periods import OperatingPoint, PeriodFlow, linearise
 from te_chain.markets.day_ahead.prices import Multipliers, capped, fills_by_place, marginal_values
 from te_chain.markets.day_ahead.problem import Problem, Schedule
 from te_chain.markets.day_ahead.search import improve
@@ -51,7 +51,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
         return Verdict((Fault("unverifiable", str(error)),), Optimality.UNPROVEN)
 
 
-def check_schedule(problem: Problem, result: Result) -> tuple[list[Fault], Point | None]:
+def check_schedule(problem: Problem, result: Result) -> tuple[list[Fault], OperatingPoint | None]:
     """Everything but the choice of storage modes."""
     if faults := shape_faults(problem.auction, result) or range_faults(problem.auction, result):
         return faults, None
@@ -75,7 +75,7 @@ def check_schedule(problem: Problem, result: Result) -> tuple[list[Fault], Point
             faults += limit_faults(flow.state, period)
             faults += loss_faults(flow.state, period, problem.auction.terms.period_s, declared_j)
     faults += _slack_faults(problem, flows, limits)
-    point = Point(schedule, flows, 0.0)
+    point = OperatingPoint(schedule, flows, 0.0)
     return faults or list(_price_faults(problem, result, point, limits)), point
 
 
@@ -133,7 +133,7 @@ def _slack_faults(
 
 
 def _price_faults(
-    problem: Problem, result: Result, point: Point, limits: dict[tuple[int, Limit], float]
+    problem: Problem, result: Result, point: OperatingPoint, limits: dict[tuple[int, Limit], float]
 ) -> Iterator[Fault]:
     """The posted parts must follow from the multipliers, and every fill must be the best at those prices."""
     posted = parts_nano(result.prices).T.reshape(problem.periods, -1, len(PARTS)) / NANO
@@ -193,7 +193,7 @@ def _dispatch_faults(
             yield Fault("dispatch", message, unit.name, forgone)
 
 
-def _check_gaps(problem: Problem, point: Point, evidence: Evidence) -> Verdict:
+def _check_gaps(problem: Problem, point: OperatingPoint, evidence: Evidence) -> Verdict:
     """Searches the storage schedules again. Only a better schedule is a fault, never a search that ends."""
     turnover, budget = problem.turnover(point.schedule), Budget(2 * problem.search.time_limit_s)
     target = problem.search.target_gap * turnover

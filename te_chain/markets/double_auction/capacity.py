@@ -3,7 +3,7 @@
 import numpy as np
 
 from te_chain.core.errors import MarketError
-from te_chain.grid.constraints import Limit, Limits
+from te_chain.grid.constraints import Limit, NetworkLimits
 from te_chain.grid.powerflow import PowerFlow, PowerFlowError, State
 from te_chain.markets.auction import Auction
 from te_chain.markets.physics import background_kva
@@ -26,7 +26,7 @@ class SpareCapacity:
             self.background = flow.solve(self._background_kva)
         except PowerFlowError as error:
             raise MarketError(f"with only the network's own load in period {period + 1}, {error}") from error
-        self._limits = Limits(flow, self.background, _NOISE)
+        self._limits = NetworkLimits(flow, self.background, _NOISE)
         self._state: State | None = self.background
         self._full: set[tuple[int, int]] = set()  # pairs of buses that had no room since the last trade
 

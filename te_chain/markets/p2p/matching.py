@@ -24,8 +24,8 @@ class _Position:
 def match(tariff: Tariff, parties: Parties, export_kw: Floats, bus_price: Floats) -> list[Trade]:
     """Trades at the seller's price, not yet charged.
 
-    Neighbours pair first, from the leaves to the root, so no two trades cross a line in opposite directions
-    and the fixed charges are the least possible. Each trade uses up one of its parties.
+    Neighbours pair first, from the leaves to the slack bus, so no two trades cross a line in opposite
+    directions and the fixed charges are the least possible. Each trade uses up one of its parties.
     """
     tree, orders = tariff.tree, tariff.orders
     waiting = [{side: deque[_Position]() for side in Side} for _ in range(tree.size)]
@@ -55,11 +55,11 @@ def match(tariff: Tariff, parties: Parties, export_kw: Floats, bus_price: Floats
     for side, other in ((Side.SELL, Side.BUY), (Side.BUY, Side.SELL)):
         rest = waiting[tree.network.root][side]
         for aggregator in parties.aggregators:
-            own = deque(rest.popleft() for _ in range(min(len(rest), MAX_TRADES_OF_PARTY)))
+            batch = deque(rest.popleft() for _ in range(min(len(rest), MAX_TRADES_OF_PARTY)))
             order = aggregator.orders[other]
             grid = deque([_Position(order, orders[order].quantity_j)])
-            pair(*((own, grid) if side is Side.SELL else (grid, own)))
-            rest.extendleft(own)
+            pair(*((batch, grid) if side is Side.SELL else (grid, batch)))
+            rest.extendleft(batch)
         if parties.aggregators and rest:
             raise MarketError(
                 f"the aggregator cannot take what {len(rest)} parties want to {side}: it needs larger "

@@ -70,8 +70,8 @@ def bus_prices(
 ) -> tuple[NodalPrice, ...]:
     """What was paid and received at each bus on average, for display. Money comes from the trades alone.
 
-    The loss, congestion and voltage parts are the charges from the root. The energy part is the rest, so it
-    holds the fixed charges. A bus with no trade takes its parent's, and the root the average.
+    The loss, congestion and voltage parts are the charges from the slack bus. The energy part is the rest,
+    so it holds the fixed charges. A bus with no trade takes its parent's, and the slack bus the mean.
     """
     tree, terms = tariff.tree, tariff.auction.terms
     parts_nano = np.rint(-(tree.paths @ tariff.tolls_nano(state, limits_nano).T))

@@ -30,17 +30,18 @@ class Parties:
             envelope.orders.setdefault(order.side, index)
         roles, root = tariff.auction.book.roles, tariff.tree.network.root
         self.players = [
-            one for one in found.values() if roles[one.name] is Role.PLAYER and one.name in present
+            party for party in found.values() if roles[party.name] is Role.PLAYER and party.name in present
         ]
-        self.buses = np.array([one.bus for one in self.players], dtype=np.intp)
+        self.buses = np.array([party.bus for party in self.players], dtype=np.intp)
         self.export_kw, self.import_kw = (
-            np.array([self._quantity_kw(one, side) for one in self.players]) for side in (Side.SELL, Side.BUY)
+            np.array([self._quantity_kw(party, side) for party in self.players])
+            for side in (Side.SELL, Side.BUY)
         )
         # The aggregator may hold several accounts at the same prices, as each can sign only so many trades.
-        grids = [one for one in found.values() if roles[one.name] is Role.GRID and one.bus == root]
-        grids = [one for one in grids if len(one.orders) == len(Side)]
-        grids = [one for one in grids if self._prices(one)[0] <= self._prices(one)[1]]
-        self.aggregators = [one for one in grids if self._prices(one) == self._prices(grids[0])]
+        grids = [party for party in found.values() if roles[party.name] is Role.GRID and party.bus == root]
+        grids = [party for party in grids if len(party.orders) == len(Side)]
+        grids = [party for party in grids if self._prices(party)[0] <= self._prices(party)[1]]
+        self.aggregators = [party for party in grids if self._prices(party) == self._prices(grids[0])]
         self.aggregator_buys, self.aggregator_sells = self._prices(grids[0]) if grids else (0.0, 0.0)
 
     def _quantity_kw(self, envelope: Envelope, side: Side) -> float:

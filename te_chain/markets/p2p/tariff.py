@@ -78,7 +78,7 @@ class Tariff:
         return whole
 
     def tolls_nano(self, state: State, limits_nano: Mapping[Limit, int]) -> Floats:
-        """What a kWh pays on each link towards the root, in rows for losses, congestion and voltage."""
+        """What a kWh pays on each link towards the slack bus, in rows for losses, congestion and voltage."""
         tree = self.tree
         tolls_nano = np.zeros((3, tree.size))
         tolls_nano[0] = self.parameters.loss_price_nano * tree.loss_per_kw(state) * tree.flows_kw(state)

@@ -1,8 +1,8 @@
 """A radial network as trades see it.
 
-Every bus has one link towards the root, so links are indexed by bus, and a flow is positive towards the
-root. The root's own link is the connection to the wholesale market. A limit's side is 1 if flow towards the
-root presses on it, and -1 if flow away from the root does.
+Every bus has one link towards the slack bus, so links are indexed by bus, and an upward flow is positive.
+The slack bus's link is the connection to the wholesale market. A limit's side is 1 if upward flow presses
+on it, and -1 if downward flow does.
 """
 
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from te_chain.core.errors import InputError
-from te_chain.grid.constraints import Limit, Limits
+from te_chain.grid.constraints import Limit, NetworkLimits
 from te_chain.grid.linear import Floats, Indices
 from te_chain.grid.network import Network
 from te_chain.grid.powerflow import PowerFlow, State
@@ -27,7 +27,7 @@ class Tree:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.flow = PowerFlow(network)
-        self.limits = Limits(self.flow)
+        self.limits = NetworkLimits(self.flow)
         self.size = len(network.buses)
         self.order, self.parent = _parents(network)
         ends = np.array([(b.from_bus, b.to_bus) for b in network.branches], dtype=np.intp).reshape(-1, 2)
@@ -46,7 +46,7 @@ class Tree:
         self._path_r_pu = self.paths @ self.r_pu
 
     def _paths(self) -> sparse.csr_array:
-        """A row for each bus, with a one at every link between it and the root."""
+        """A row for each bus, with a one at every link between it and the slack bus."""
         links: list[list[int]] = [[] for _ in range(self.size)]
         for bus in self.order[1:]:
             links[bus] = [*links[self.parent[bus]], bus]
@@ -61,7 +61,7 @@ class Tree:
         return strength_kw
 
     def islands(self, heads: Iterable[int]) -> Indices:
-        """For each bus, the nearest of `heads` on its way to the root, or else the root."""
+        """For each bus, the nearest of `heads` on its way to the slack bus, or else the slack bus."""
         island, closed = np.arange(self.size), set(heads)
         for bus in self.order[1:]:
             if bus not in closed:
@@ -128,7 +128,7 @@ class Tree:
 
 
 def _parents(network: Network) -> tuple[list[int], Indices]:
-    """The buses with each after its parent, and their parents. The root's is -1."""
+    """The buses with each after its parent, and their parents. The slack bus's is -1."""
     neighbours: list[list[tuple[int, str]]] = [[] for _ in network.buses]
     for branch in network.branches:
         neighbours[branch.from_bus].append((branch.to_bus, branch.name))

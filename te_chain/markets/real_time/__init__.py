@@ -16,7 +16,7 @@ from te_chain.markets.auction import Auction
 from te_chain.markets.price_table import parts_nano
 from te_chain.markets.published import shape_faults
 from te_chain.markets.quantise import balance_j
-from te_chain.markets.real_time.record import RECORD_FORMAT, Recorder, Replay, ReplayError, Source
+from te_chain.markets.real_time.record import RECORD_FORMAT, Decisions, Recorder, Replay, ReplayError
 from te_chain.markets.real_time.traders import Product
 from te_chain.markets.real_time.window import Cycle, Window
 
@@ -61,7 +61,7 @@ def verify(auction: Auction, result: Result) -> Verdict:
     return Verdict(faults, Optimality.UNPROVEN if faults else Optimality.REPLAYED)
 
 
-def _result(auction: Auction, window: Window, source: Source) -> tuple[Result, list[Floats]]:
+def _result(auction: Auction, window: Window, source: Decisions) -> tuple[Result, list[Floats]]:
     """Runs the window. Returns its result, and each cycle's prices."""
     traders, names = window.traders, auction.bus_names
     weighted_nano, weight_w = np.zeros((2, 4, len(names))), 0.0

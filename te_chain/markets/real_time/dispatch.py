@@ -1,7 +1,7 @@
 """The network as a cycle sees it: an exact AC state, and its linearisation in the orders' power.
 
-A cycle's program has these rows: the root's balance in kW, each free voltage magnitude in per unit, each
-angle but the root's in radians, and each limited branch end in kVA.
+A cycle's program has these rows: the slack bus's balance in kW, each free voltage magnitude in per unit, each
+angle but the slack bus's in radians, and each limited branch end in kVA.
 """
 
 from functools import cached_property
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from te_chain.core.errors import MarketError
-from te_chain.grid.constraints import Limits
+from te_chain.grid.constraints import NetworkLimits
 from te_chain.grid.limits import LINE_TOLERANCE, VOLTAGE_TOLERANCE_PU, loading_kva
 from te_chain.grid.linear import Floats, Indices, Solver, total
 from te_chain.grid.powerflow import PowerFlow, PowerFlowError, State
@@ -19,7 +19,7 @@ from te_chain.markets.physics import background_kva
 from te_chain.markets.real_time.program import Program
 from te_chain.markets.real_time.traders import Parameters, Traders
 
-# A cycle may leave the root out of balance by this much, which the next cycle takes back.
+# A cycle may leave the slack bus out of balance by this much, which the next cycle takes back.
 BALANCE_TOLERANCE_KW = 0.002
 BALANCE_TOLERANCE = 1e-3  # of the power traded
 _LOSSLESS_KW = 1e-10  # for each var: below this, an effect on the losses is noise
@@ -38,7 +38,7 @@ class CycleModel:
         self.first_angle = 1 + len(flow.magnitude_buses)
         self.first_line = 1 + flow.size
         self.at_root = traders.sign * ((traders.bus == self.network.root) & ~traders.is_reactive)
-        # Each order's place among the power flow's balances, or -1 where the root or a generator takes it up.
+        # Each order's place among the power flow's balances, or -1 where a voltage source takes it up.
         places = np.where(
             traders.is_reactive, flow.magnitude_place[traders.bus], flow.angle_place[traders.bus]
         )
@@ -61,7 +61,7 @@ class CycleModel:
         self.background = Dispatch(self, np.zeros(len(traders.bus)), state)
 
         # Trades may not worsen a limit that the background already breaks, but need not mend it.
-        limits, free, ends = Limits(flow), flow.magnitude_buses, self.limited_ends
+        limits, free, ends = NetworkLimits(flow), flow.magnitude_buses, self.limited_ends
         limit_rad = np.full(len(flow.angle_buses), np.radians(parameters.angle_limit_deg))
         values, limit_kva = self.background.values, limits.max_kva[ends]
         lower = np.concatenate([values[:1], limits.vm_min_pu[free], -limit_rad, limit_kva - np.inf])
@@ -120,7 +120,7 @@ class Dispatch:
 
     @property
     def root_gap_kw(self) -> float:
-        """What the root supplies beyond the background and its own orders."""
+        """What the slack bus supplies beyond the background and its own orders."""
         return float(self.model.background.values[0] - self.values[0])
 
     def program(self, bids_nano: Floats, most_w: Floats) -> Program:
@@ -166,7 +166,7 @@ class Dispatch:
 
     @cached_property
     def _end_slopes(self) -> Floats:
-        """The root's and the limited ends' rows by the four unknowns at `CycleModel.end_places`."""
+        """The slack bus's and the limited ends' rows by the four unknowns at `CycleModel.end_places`."""
         model, state, grid = self.model, self.state, self.model.flow.admittance
         roots = len(model.root_ends)
         by_power, by_near_magnitude = loading_weights(state, model.limited_ends)

@@ -68,7 +68,7 @@ class Solution:
     duals: Floats  # of each row: positive at its lower limit and negative at its upper
 
 
-class Solver:
+class CycleSolver:
     def __init__(self) -> None:
         self._first = _highs(_WAYS[0])
 

@@ -17,7 +17,7 @@ from te_chain.core.results import Fault
 from te_chain.grid.linear import Floats
 from te_chain.markets.published import evidence_fault
 from te_chain.markets.real_time.dispatch import CycleModel
-from te_chain.markets.real_time.program import Program, Solution, Solver
+from te_chain.markets.real_time.program import CycleSolver, Program, Solution
 
 RECORD_FORMAT = 1
 _MARGIN = 0.01  # around a threshold, either decision stands
@@ -34,7 +34,7 @@ class _Record(BaseModel):
     cycles: list[list[_Answer]]
 
 
-class Source(Protocol):
+class Decisions(Protocol):
     """Where a window gets the decisions that depend on floating point."""
 
     def begin_cycle(self) -> None: ...
@@ -47,7 +47,7 @@ class Source(Protocol):
 
 class Recorder:
     def __init__(self) -> None:
-        self._solver = Solver()
+        self._solver = CycleSolver()
         self.cycles: list[list[Any]] = []
 
     def begin_cycle(self) -> None:
@@ -158,7 +158,7 @@ class Replay:
         # A row that stopping keeps needs no margin.
         lower = program.lower + noise * (program.lower > 0)
         upper = program.upper - noise * (program.upper < 0)
-        solver = Solver()
+        solver = CycleSolver()
         for shift in (-noise[0], noise[0]):
             lower[0] = upper[0] = program.lower[0] + shift * (program.lower[0] != 0)
             if solver.solve(replace(program, lower=lower, upper=upper)) is None:

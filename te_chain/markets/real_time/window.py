@@ -10,7 +10,7 @@ from te_chain.grid.linear import Floats
 from te_chain.grid.powerflow import State
 from te_chain.markets.auction import Auction
 from te_chain.markets.real_time.dispatch import CycleModel, Dispatch
-from te_chain.markets.real_time.record import Source
+from te_chain.markets.real_time.record import Decisions
 from te_chain.markets.real_time.traders import Parameters, Traders
 
 _MAX_PASSES = 40
@@ -42,7 +42,7 @@ class Window:
         self.traders = Traders(auction, parameters)
         self.model = CycleModel(auction, parameters, self.traders)
 
-    def run(self, source: Source) -> Iterator[Cycle]:
+    def run(self, source: Decisions) -> Iterator[Cycle]:
         """Yields the cycles. It ends early once one starts and ends at rest, with no order still to come."""
         model, traders, point = self.model, self.traders, self.model.background
         for number in range(self.cycle_count):
@@ -61,7 +61,7 @@ class Window:
                 return
 
     def _dispatch(
-        self, source: Source, point: Dispatch, bids_nano: Floats
+        self, source: Decisions, point: Dispatch, bids_nano: Floats
     ) -> tuple[Dispatch, Dispatch, Floats]:
         """The new state, and the linearisation and duals that price it. One pass is usually enough."""
         model, traders = self.model, self.traders
