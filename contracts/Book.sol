@@ -4,231 +4,215 @@ pragma solidity 0.8.39;
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {Rounds} from "./Rounds.sol";
-import {BookState, Phase, Role, Rule} from "./Types.sol";
+import {BidTerms, BookState, Member, Phase, Role, Rule, bookCloses} from "./Types.sol";
+import {IBook} from "./interfaces/IBook.sol";
 import {BidRules} from "./libraries/BidRules.sol";
 import {Money} from "./libraries/Money.sol";
-import {MemberSlot, Slots, TermsSlot} from "./libraries/Slots.sol";
 import {Entry, Wire} from "./libraries/Wire.sol";
 
 /// @title The order book
-/// @notice A bid is an event and a step of its round's running hash. An account has one standing bid in a round,
-/// and a later one replaces it. A retailer, whose load may not fit in one bid, has one for each `part`.
-/// @dev The standing bid is remembered in a seat, which costs a new storage slot. The usual bid needs none: if no
-/// book that the account has bid in is still open (`hotUntil`), this is its first bid of the round, and the
-/// account's own slot remembers it (`hotRound`, `hotLockMicro`).
-abstract contract Book is Rounds {
+/// @notice A bid is an event and a step of its round's running hash.
+/// @dev An account's standing bid is remembered in a seat, which costs a new storage slot: 24,000 gas. The usual
+/// bid needs none. If every book that the account has bid in is closed (`booksCloseAt`), this is its first bid of
+/// the round, and it is cached in the account's own slot (`cachedRound`, `cachedLockMicro`). A later change moves
+/// it to a seat. So a bid with no seat has never been replaced.
+abstract contract Book is Rounds, IBook {
     using SafeCast for uint256;
 
-    struct Seat {
-        uint16 submissions; // bids and cancellations so far, which is the next revision
-        bool standing;
-        uint48 lockMicro;
-        bytes23 payloadHash; // only in a continuous auction
+    enum Occupant {
+        None,
+        OpenBid,
+        SealedBid
     }
 
-    /// @dev An empty payload cancels. `previous` is as in `amend`.
-    struct SignedBid {
+    struct Seat {
+        uint16 submissions; // bids and cancellations so far
+        Occupant occupant;
+        uint48 lockMicro;
+        bytes23 payloadHash; // read only in a continuous auction
+    }
+
+    /// @dev Whose bid goes where.
+    struct Placement {
+        uint24 round;
         address account;
-        bytes previous;
-        bytes payload;
-        bytes signature;
+        uint8 part;
+        bytes23 amends; // from `_amended`, or zero
     }
 
     uint256 private constant MAX_REVISIONS = 255;
-    bytes32 private constant BID_TYPEHASH =
-        keccak256("Bid(uint24 round,address account,uint16 revision,bytes payload)");
 
     mapping(uint24 round => mapping(address account => mapping(uint8 part => Seat))) private _seats;
 
-    event BidPlaced(uint24 indexed round, address indexed account, Entry entry, bytes payload);
-    event BidCancelled(uint24 indexed round, address indexed account, uint8 part);
-    event Released(uint24 indexed round, uint256 entries);
-
-    error GateClosed(uint24 round, uint256 closedAt);
-    error NotRegistered(address account);
-    error InDebt(address account, uint256 debt);
-    error TooManyRevisions(address account);
-    error MustAmend(address account);
-    error BookMismatch();
-    error WrongTerms(uint24 round);
-
-    function bid(uint24 round, bytes calldata payload) external {
-        bidPart(round, 0, payload);
+    /// @inheritdoc IBook
+    function bid(uint24 round, bytes calldata payload) external notRecovered {
+        _place(Placement(round, msg.sender, 0, 0), _beforeGate(round), payload);
     }
 
-    /// @notice As `bid`, for less gas. It counts only if the round has exactly these terms.
-    /// @param terms The round's `BidTerms`, packed as in storage.
-    function bidQuoting(uint24 round, bytes calldata payload, bytes32 terms) external {
-        TermsSlot quoted = _beforeGate(round, TermsSlot.wrap(uint256(terms)));
-        _place(round, quoted, msg.sender, _solvent(msg.sender), 0, Wire.slice(payload, 0, 0), payload);
+    /// @inheritdoc IBook
+    function bidPart(uint24 round, uint8 part, bytes calldata payload) external notRecovered {
+        _place(Placement(round, msg.sender, part, 0), _beforeGate(round), payload);
     }
 
-    function bidPart(uint24 round, uint8 part, bytes calldata payload) public {
-        MemberSlot bidder = _solvent(msg.sender);
-        require(part == 0 || bidder.plays(Role.Retailer), BidRules.MalformedBid());
-        _place(round, _beforeGate(round), msg.sender, bidder, part, Wire.slice(payload, 0, 0), payload);
+    /// @inheritdoc IBook
+    function amend(uint24 round, bytes calldata previous, bytes calldata payload) external notRecovered {
+        _place(Placement(round, msg.sender, 0, _amended(previous, payload)), _beforeGate(round), payload);
     }
 
-    /// @notice Changes a bid in a continuous auction; see `BidRules.checkAmendment`.
-    /// @param previous The payload of the standing bid.
-    function amend(uint24 round, bytes calldata previous, bytes calldata payload) external {
-        _place(round, _beforeGate(round), msg.sender, _solvent(msg.sender), 0, previous, payload);
-    }
-
-    /// @notice Frees the standing bid's collateral, and voids a signed bid for the next revision.
-    function cancel(uint24 round, uint8 part) external {
+    /// @inheritdoc IBook
+    function cancel(uint24 round, uint8 part) external notRecovered {
         _cancel(round, _beforeGate(round), msg.sender, part);
     }
 
-    /// @notice Places bids that their owners signed. Each signature covers the next revision, so it works once.
-    /// @dev One bad bid fails the whole batch, so a relayer must be ready to send the others again.
-    function relay(uint24 round, SignedBid[] calldata bids) external {
-        TermsSlot terms = _beforeGate(round);
-        for (uint256 i = 0; i < bids.length; ++i) {
-            SignedBid calldata signed = bids[i];
-            (address account, bytes calldata payload) = (signed.account, signed.payload);
-            uint256 revision = nextRevision(round, account, 0);
-            bytes32 hash = keccak256(abi.encode(BID_TYPEHASH, round, account, revision, Wire.hash(payload)));
-            _checkSignature(account, hash, signed.signature);
-            if (payload.length == 0) _cancel(round, terms, account, 0);
-            else _place(round, terms, account, _solvent(account), 0, signed.previous, payload);
-        }
-    }
-
-    /// @notice Anyone frees the collateral of a cancelled round, from the end of its book backwards. That way
-    /// each call can be checked against the running hash before it moves any money.
-    /// @param previous The book's hash before these entries.
-    /// @param entries For each entry, its word and then its payload's hash.
+    /// @inheritdoc IBook
     function release(uint24 round, bytes26 previous, uint256[2][] calldata entries) external {
         _inPhase(round, Phase.Cancelled);
-        BookState storage book = _book(round, Slots.load(_bidTerms[round]));
+        BookState storage book = _books[round];
         bytes26 hash = previous;
         for (uint256 i = 0; i < entries.length; ++i) {
             hash = Entry.wrap(entries[i][0]).link(hash, bytes32(entries[i][1]));
         }
         require(hash == book.hash, BookMismatch());
         (book.hash, book.entries) = (previous, book.entries - entries.length.toUint24());
+        emit Released(round, entries.length);
         for (uint256 i = 0; i < entries.length; ++i) {
             Entry entry = Entry.wrap(entries[i][0]);
-            if (!isReplaced(round, entry)) _unlock(entry.account(), entry.lockMicro());
+            if (!isReplaced(round, entry)) _unlock(entry.account(), entry.lockMicro(), entry.account());
         }
-        emit Released(round, entries.length);
     }
 
-    /// @notice Whether the entry's owner has since replaced or cancelled it.
+    /// @inheritdoc IBook
     function isReplaced(uint24 round, Entry entry) public view returns (bool) {
         return _seats[round][entry.account()][entry.part()].submissions > entry.revision() + 1;
     }
 
-    /// @notice The revision that a signed bid must name, while the gate is open.
-    function nextRevision(uint24 round, address account, uint8 part) public view returns (uint256) {
-        Account storage held = _accounts[account];
-        if (block.timestamp >= held.hotUntil) return 0;
-        return held.hotRound == round && part == 0 ? 1 : _seats[round][account][part].submissions;
+    /// @inheritdoc IBook
+    function nextRevision(uint24 round, address account, uint8 part) public view returns (uint16) {
+        Account storage balance = _accounts[account];
+        uint256 submissions = 0;
+        if (block.timestamp < balance.booksCloseAt) {
+            submissions =
+                balance.cachedRound == round && part == 0 ? 1 : _seats[round][account][part].submissions;
+        }
+        return uint16(submissions + 256 * uint256(_members[account].signatureEpoch));
     }
 
-    function _place(
-        uint24 round,
-        TermsSlot terms,
-        address account,
-        MemberSlot bidder,
-        uint8 part,
-        bytes calldata previous,
-        bytes calldata payload
-    ) internal {
-        if (bidder.plays(Role.None)) revert NotRegistered(account);
-        if (bidder.plays(Role.Requester)) revert NotRegistered(account);
-        uint48 micro = Money.toUnitsUp(BidRules.check(payload, terms, bidder), LOCKS_PER_TOKEN).toUint48();
+    /// @dev Checks a bid, locks its collateral and adds it to the book.
+    /// @return lockMicro The collateral.
+    function _place(Placement memory placement, BidTerms memory terms, bytes calldata payload)
+        internal
+        returns (uint48 lockMicro)
+    {
+        (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
+        BidRules.Bidder memory bidder = _admit(account);
+        require(part == 0 || bidder.role == Role.Retailer, BidRules.MalformedBid());
+        lockMicro =
+            Money.toUnitsUp(BidRules.check(payload, terms, bidder), UNITS_PER_TOKEN / LOCK_UNIT).toUint48();
 
+        (Account storage balance, bytes32 payloadHash) = (_accounts[account], Wire.hash(payload));
         uint256 revision = 0;
-        uint256 hot = 0;
-        if (block.timestamp < _accounts[account].hotUntil || part != 0 || terms.follows(Rule.Continuous)) {
-            revision = _takeSeat(round, terms, account, part, micro, previous, payload);
+        bool cacheable = part == 0 && terms.rule != Rule.Continuous && lockMicro <= type(uint40).max;
+        if (cacheable && block.timestamp >= balance.booksCloseAt) {
+            (balance.cachedLockMicro, balance.cachedRound, balance.booksCloseAt) =
+            (uint40(lockMicro), round, uint32(bookCloses(terms)));
         } else {
-            hot = (terms.bookCloses() << 72) | (uint256(round) << 48) | micro;
+            revision = _takeSeat(placement, terms, lockMicro, payloadHash);
         }
-        _lock(account, micro, hot);
+        _lock(account, lockMicro);
 
-        Entry entry = Wire.entry(account, micro, revision, part, bidder.role(), payload.length);
-        _append(round, terms, entry, Wire.hash(payload));
+        Entry entry = Wire.entry(account, lockMicro, revision, part, uint8(bidder.role), payload.length);
+        BookState storage book = _books[round];
+        (book.hash, book.entries) = (entry.link(book.hash, payloadHash), book.entries + 1);
         emit BidPlaced(round, account, entry, payload);
     }
 
-    /// @dev One load and one store of the `BookState`, whose hash is the low 208 bits of its slot.
-    function _append(uint24 round, TermsSlot terms, Entry entry, bytes32 payloadHash) private {
-        BookState storage book = _book(round, terms);
-        uint256 word;
-        assembly ("memory-safe") {
-            word := sload(book.slot)
+    /// @dev Withdraws an account's open bid, if any, and marks its seat as sealed.
+    function _seal(uint24 round, address account, uint48 bondMicro) internal {
+        BidTerms memory terms = _beforeGate(round);
+        _admit(account);
+        _cancel(round, terms, account, 0);
+        Seat storage seat = _seats[round][account][0];
+        require(seat.submissions < MAX_REVISIONS, TooManyRevisions(account));
+        (seat.occupant, seat.lockMicro) = (Occupant.SealedBid, bondMicro);
+        _lock(account, bondMicro);
+    }
+
+    /// @dev Empties a sealed seat, and credits its bond to `to`.
+    function _unseal(uint24 round, address account, address to) internal {
+        Seat storage seat = _seats[round][account][0];
+        uint48 bondMicro = seat.lockMicro;
+        (seat.occupant, seat.lockMicro) = (Occupant.None, 0);
+        _unlock(account, bondMicro, to);
+    }
+
+    /// @dev Returns a round's terms, if its gate is still open.
+    function _beforeGate(uint24 round) internal view returns (BidTerms memory terms) {
+        terms = _bidTerms[round];
+        require(block.timestamp < terms.gateCloses, GateClosed(round, terms.gateCloses));
+    }
+
+    /// @dev Checks that a payload amends an earlier one, if one is given, and returns that one's hash.
+    function _amended(bytes calldata previous, bytes calldata payload) internal pure returns (bytes23) {
+        if (previous.length == 0) return 0;
+        BidRules.checkAmendment(previous, payload);
+        return bytes23(Wire.hash(previous));
+    }
+
+    /// @dev Refuses an account that may not bid. One that may accepts its registered capacity by bidding.
+    function _admit(address account) private returns (BidRules.Bidder memory bidder) {
+        Member storage settings = _members[account];
+        bidder = BidRules.Bidder(settings.role, settings.bus, settings.importW, settings.exportW);
+        if (bidder.role == Role.None || bidder.role == Role.Requester) revert NotRegistered(account);
+        if (settings.acceptedImportW != bidder.importW || settings.acceptedExportW != bidder.exportW) {
+            (settings.acceptedImportW, settings.acceptedExportW) = (settings.importW, settings.exportW);
+            emit CapacityAccepted(account, settings.importW, settings.exportW);
         }
-        // Only the hash tells: replacing a bid has counted it in whatever book was quoted.
-        if (uint208(word) == 0) revert WrongTerms(round);
-        uint256 counts = word >> 208;
-        if (uint24(counts) == type(uint24).max) revert SafeCast.SafeCastOverflowedUintDowncast(24, 2 ** 24);
-        bytes32 hash = entry.link(bytes26(bytes32(word << 48)), payloadHash);
-        assembly ("memory-safe") {
-            sstore(book.slot, or(shl(208, add(counts, 1)), shr(48, hash)))
-        }
     }
 
-    function _beforeGate(uint24 round) internal view returns (TermsSlot) {
-        return _beforeGate(round, Slots.load(_bidTerms[round]));
-    }
-
-    function _beforeGate(uint24 round, TermsSlot terms) private view returns (TermsSlot) {
-        if (block.timestamp >= terms.gateCloses()) revert GateClosed(round, terms.gateCloses());
-        return terms;
-    }
-
-    function _solvent(address account) internal view returns (MemberSlot bidder) {
-        bidder = Slots.load(_members[account]);
-        if (bidder.debt() != 0) revert InDebt(account, bidder.debt());
-    }
-
-    /// @return The bid's revision.
+    /// @dev Puts a bid in the account's seat, in place of any earlier one, and returns its revision.
     function _takeSeat(
-        uint24 round,
-        TermsSlot terms,
-        address account,
-        uint8 part,
-        uint48 micro,
-        bytes calldata previous,
-        bytes calldata payload
+        Placement memory placement,
+        BidTerms memory terms,
+        uint48 lockMicro,
+        bytes32 payloadHash
     ) private returns (uint256) {
+        (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
         Seat memory was = _vacate(round, terms, account, part);
         require(was.submissions < MAX_REVISIONS, TooManyRevisions(account));
-        if (terms.follows(Rule.Continuous) && was.standing) {
-            require(bytes23(Wire.hash(previous)) == was.payloadHash, MustAmend(account));
-            BidRules.checkAmendment(previous, payload);
+        if (terms.rule == Rule.Continuous && was.occupant == Occupant.OpenBid) {
+            require(placement.amends == was.payloadHash, MustAmend(account));
         }
-        _seats[round][account][part] = Seat(was.submissions + 1, true, micro, bytes23(Wire.hash(payload)));
+        _seats[round][account][part] =
+            Seat(was.submissions + 1, Occupant.OpenBid, lockMicro, bytes23(payloadHash));
         return was.submissions;
     }
 
-    function _cancel(uint24 round, TermsSlot terms, address account, uint8 part) private {
+    function _cancel(uint24 round, BidTerms memory terms, address account, uint8 part) internal {
         Seat memory was = _vacate(round, terms, account, part);
-        require(!terms.follows(Rule.Continuous) || !was.standing, MustAmend(account));
-        _seats[round][account][part] = Seat(was.submissions + 1, false, 0, 0);
+        require(terms.rule != Rule.Continuous || was.occupant == Occupant.None, MustAmend(account));
+        _seats[round][account][part] = Seat(was.submissions + 1, Occupant.None, 0, 0);
         emit BidCancelled(round, account, part);
     }
 
-    /// @dev Takes the standing bid, if any, out of the book. The caller writes the seat.
-    function _vacate(uint24 round, TermsSlot terms, address account, uint8 part)
+    /// @dev Takes the standing bid, if any, out of the book, and returns its seat. The caller writes the new one.
+    function _vacate(uint24 round, BidTerms memory terms, address account, uint8 part)
         private
         returns (Seat memory was)
     {
-        Account storage held = _accounts[account];
-        if (held.hotRound == round && part == 0) {
-            was = Seat(1, true, held.hotLockMicro, 0);
-            held.hotRound = 0;
+        Account storage balance = _accounts[account];
+        if (balance.cachedRound == round && part == 0) {
+            was = Seat(1, Occupant.OpenBid, balance.cachedLockMicro, 0);
+            balance.cachedRound = 0;
         } else {
             was = _seats[round][account][part];
         }
-        if (was.standing) {
-            ++_book(round, terms).replaced;
-            _unlock(account, was.lockMicro);
+        // With an open and a sealed bid, the account could choose after the gate which one counts.
+        require(was.occupant != Occupant.SealedBid, BidIsSealed(account));
+        if (was.occupant == Occupant.OpenBid) {
+            ++_books[round].replaced;
+            _unlock(account, was.lockMicro, account);
         }
-        uint32 closes = uint32(terms.bookCloses());
-        if (closes > held.hotUntil) held.hotUntil = closes;
+        uint32 closesAt = uint32(bookCloses(terms));
+        if (closesAt > balance.booksCloseAt) balance.booksCloseAt = closesAt;
     }
 }

@@ -2,54 +2,56 @@
 pragma solidity 0.8.39;
 
 import {Documents} from "./Documents.sol";
-import {Round, Terms, isFlexibility} from "./Types.sol";
+import {Committee, Parts, Rule, Terms, isFlexibility} from "./Types.sol";
+import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
+import {IPeriods} from "./interfaces/IPeriods.sol";
+import {IRegistry} from "./interfaces/IRegistry.sol";
 import {TermsRules} from "./libraries/TermsRules.sol";
 
-/// @title Opens rounds, and keeps their terms, which nothing can change afterwards
-contract Calendar is Documents {
+/// @title Opens rounds, and keeps their terms
+contract Calendar is Documents, ICalendar {
     IExchange public immutable EXCHANGE;
+    IRegistry public immutable REGISTRY;
+    IPeriods public immutable PERIODS;
+    address public immutable VERIFIER;
 
-    /// @notice For each schedule, one more than the next slot that may open; zero if it is not in force.
+    /// @inheritdoc ICalendar
     mapping(bytes32 schedule => uint256) public scheduleCursor;
     mapping(uint24 round => Terms) private _terms;
 
-    /// @param document Names the market, its parameters and its network.
-    event RoundOpened(uint24 indexed round, uint32 committee, address sponsor, Terms terms, bytes document);
-    event Scheduled(bytes32 indexed schedule, Terms first, uint32 everyS, bytes document);
-    event Unscheduled(bytes32 indexed schedule);
-
-    error NotOperator(address account);
-    error SlotNotDue(uint256 slot);
-
-    constructor(IExchange exchange) {
-        EXCHANGE = exchange;
+    modifier onlyOperator() {
+        _checkOperator();
+        _;
     }
 
-    /// @notice The operator opens a market round. A requester opens a flexibility round, with its own money.
+    constructor(Parts memory parts) {
+        (EXCHANGE, REGISTRY) = (IExchange(parts.exchange), IRegistry(parts.registry));
+        (PERIODS, VERIFIER) = (IPeriods(parts.periods), parts.verifier);
+    }
+
+    /// @inheritdoc ICalendar
     function open(Terms memory terms, bytes calldata document) external returns (uint24) {
         if (!isFlexibility(terms.bidding.rule)) _checkOperator();
         return _open(terms, document);
     }
 
-    /// @notice Lets anyone open the round `first`, and its repeats every `everyS` seconds. So oracles keep the
-    /// market running, and none of them can choose its terms.
-    function schedule(Terms memory first, uint32 everyS, bytes calldata document) external {
-        _checkOperator();
+    /// @inheritdoc ICalendar
+    function schedule(Terms memory first, uint32 everyS, bytes calldata document) external onlyOperator {
         require(everyS != 0 && !isFlexibility(first.bidding.rule), TermsRules.BadTimetable());
-        TermsRules.check(first, EXCHANGE.UNITS_PER_TOKEN());
+        _checkTerms(first);
         bytes32 id = keccak256(abi.encode(first, everyS, document));
         if (scheduleCursor[id] == 0) scheduleCursor[id] = 1;
         emit Scheduled(id, first, everyS, document);
     }
 
-    function unschedule(bytes32 id) external {
-        _checkOperator();
+    /// @inheritdoc ICalendar
+    function unschedule(bytes32 id) external onlyOperator {
         delete scheduleCursor[id];
         emit Unscheduled(id);
     }
 
-    /// @notice Opens a schedule's round number `slot`, counted from zero, once the gate before it has closed.
+    /// @inheritdoc ICalendar
     function openScheduled(Terms memory terms, uint32 everyS, bytes calldata document, uint32 slot)
         external
         returns (uint24)
@@ -67,22 +69,33 @@ contract Calendar is Documents {
         return _open(terms, document);
     }
 
+    /// @inheritdoc ICalendar
     function getTerms(uint24 round) external view returns (Terms memory) {
         return _terms[round];
     }
 
     // slither-disable-next-line reentrancy-benign,reentrancy-events (`start` calls no other contract)
     function _open(Terms memory terms, bytes calldata document) private returns (uint24 round) {
-        TermsRules.check(terms, EXCHANGE.UNITS_PER_TOKEN());
-        round = EXCHANGE.start(
-            msg.sender, terms.bidding, terms.resultDeadline, terms.sponsorBond, terms.revealBondMicro
-        );
+        _checkTerms(terms);
+        uint24 id = REGISTRY.currentCommittee();
+        Committee memory committee = REGISTRY.committee(id);
+        address sponsor = isFlexibility(terms.bidding.rule) ? msg.sender : committee.dso;
+        round = EXCHANGE.start(sponsor, id, terms.bidding, terms.resultDeadline, terms.sponsorBond);
         _terms[round] = terms;
-        Round memory state = EXCHANGE.getRound(round);
-        emit RoundOpened(round, state.committee, state.sponsor, terms, document);
+        emit RoundOpened(round, id, sponsor, terms, document);
+        PERIODS.place(round, terms, id, committee.supplier);
+    }
+
+    function _checkTerms(Terms memory terms) private view {
+        TermsRules.check(terms, EXCHANGE.UNITS_PER_TOKEN());
+        // A proof can stand in for the oracles, so no round may choose who judges one.
+        require(
+            terms.verifier == address(0) || (terms.verifier == VERIFIER && terms.bidding.rule == Rule.Nodal),
+            BadVerifier()
+        );
     }
 
     function _checkOperator() private view {
-        require(msg.sender == EXCHANGE.owner(), NotOperator(msg.sender));
+        require(msg.sender == REGISTRY.operator(), NotOperator(msg.sender));
     }
 }

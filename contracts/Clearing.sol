@@ -1,194 +1,221 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {ReentrancyGuardTransient} from "@openzeppelin/contracts/utils/ReentrancyGuardTransient.sol";
-import {ECDSA} from "@openzeppelin/contracts/utils/cryptography/ECDSA.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
-import {Calendar} from "./Calendar.sol";
-import {Chunk, ChunkChecker, Tally} from "./ChunkChecker.sol";
-import {BPS, BookState, Outcome, Rule, Terms, bookCloses, isFlexibility} from "./Types.sol";
-import {IExchange} from "./interfaces/IExchange.sol";
+import {ChunkChecker, Tally} from "./ChunkChecker.sol";
+import {
+    BPS,
+    BookState,
+    Chunk,
+    Header,
+    Parts,
+    Phase,
+    Proof,
+    Round,
+    Rule,
+    Summary,
+    Terms,
+    bookCloses,
+    isFlexibility,
+    oraclesLateAt
+} from "./Types.sol";
+import {ICalendar} from "./interfaces/ICalendar.sol";
+import {Approval, CheckedChunk, IClearing} from "./interfaces/IClearing.sol";
+import {IRegistry} from "./interfaces/IRegistry.sol";
 import {IResultVerifier} from "./interfaces/IResultVerifier.sol";
-import {FillRules} from "./libraries/FillRules.sol";
+import {Signatures} from "./libraries/Signatures.sol";
 
-/// @title Takes results from oracles, checks them, and counts their signatures
-/// @notice An oracle posts a result chunk by chunk. Once all of it has passed, the others verify it from the
-/// logs and sign. Results are kept apart by their hash, so a wrong one is never in a right one's way. No money
-/// moves here.
-contract Clearing is ChunkChecker, ReentrancyGuardTransient {
+/// @title Takes results, checks them, and counts the oracles' signatures
+/// @dev Wallets are only ever called statically, and the verifier is one of the deployment's own contracts, so
+/// nothing can re-enter.
+contract Clearing is ChunkChecker, IClearing {
     using SafeCast for uint256;
 
-    /// @dev Commits to the whole of a result.
-    struct Header {
-        uint24 round;
-        bytes32[] chunkHashes; // each of abi.encode(hash of the book, hash of the fills)
-        bytes32[] pageHashes;
-        int256[] lossesJ;
-        bytes32 evidenceHash;
-    }
-
-    /// @dev A checked chunk's positions, and how many of them are metered.
-    struct Checked {
-        bytes30 hash;
-        uint16 metered;
+    /// @dev What accepting a checked result needs, so that an approval reads no terms.
+    struct Vote {
+        uint32 approvals; // a bit for each oracle
+        address verifier;
+        uint24 voidWindowS;
+        uint32 oraclesLateAt;
     }
 
     bytes32 private constant APPROVAL_TYPEHASH = keccak256("Approval(uint24 round,bytes32 resultHash)");
+    /// @dev Rounding each bus's fills to whole joules can leave a lossless nodal result this much short at each.
+    uint256 private constant ROUNDING_J = 2;
 
-    Calendar public immutable CALENDAR;
+    IRegistry public immutable REGISTRY;
+    ICalendar public immutable CALENDAR;
 
-    /// @notice The hash of the result that a round is settled on; zero until a quorum has signed one.
+    /// @inheritdoc IClearing
     mapping(uint24 round => bytes32) public accepted;
-    mapping(bytes32 resultHash => mapping(uint256 index => Checked)) private _checked;
-    mapping(bytes32 resultHash => bytes32) private _carryHash;
-    mapping(bytes32 resultHash => Outcome) private _outcomes;
+    mapping(bytes32 resultHash => mapping(uint256 index => CheckedChunk)) private _checked;
+    mapping(bytes32 resultHash => bytes32) private _tallyHash;
+    mapping(bytes32 resultHash => Summary) private _summaries;
+    mapping(bytes32 resultHash => Vote) private _votes;
 
-    event ResultProposed(
-        uint24 indexed round, bytes32 indexed resultHash, address oracle, Header header, bytes evidence
-    );
-    /// @param carry What to pass with the next chunk; empty once the whole result has passed.
-    event ChunkChecked(
-        uint24 indexed round,
-        bytes32 indexed resultHash,
-        uint256 index,
-        bytes fills,
-        bytes positions,
-        bytes carry
-    );
-    event ResultApproved(uint24 indexed round, bytes32 indexed resultHash, address oracle);
-    event ResultAccepted(uint24 indexed round, bytes32 indexed resultHash);
-
-    error NotOracle(address account);
-    error NotClearingTime(uint24 round);
-    error ChunkOutOfTurn(uint256 index);
-    error NotAsCommitted();
-    error BookIncomplete();
-    error EnergyImbalance(uint256 period, int256 soldLessBoughtJ, int256 declaredJ);
-    error LossesOutOfBounds(uint256 period, int256 declaredJ, uint256 boundJ);
-    error RequestExceeded(uint256 acceptedJ, uint256 requestJ);
-    error MoneyNotConserved(int256 paidOut, uint256 bond);
-    error TradeUnmatched();
-    error ResultNotChecked(bytes32 resultHash);
-
-    constructor(IExchange exchange, Calendar calendar) ChunkChecker(exchange) {
-        CALENDAR = calendar;
+    constructor(Parts memory parts) ChunkChecker(parts) {
+        (REGISTRY, CALENDAR) = (IRegistry(parts.registry), ICalendar(parts.calendar));
     }
 
-    /// @notice Checks the next chunk of a result. Any oracle of the round may carry on from another.
-    /// @param carry Empty for the first chunk, and then as the last `ChunkChecked` gave it. Passing the sums back
-    /// costs far less than storing them.
-    /// @param evidence With the first chunk, the prices' parts and what else a verifier needs.
-    function post(Header calldata header, Chunk calldata chunk, bytes calldata carry, bytes calldata evidence)
+    /// @inheritdoc IClearing
+    function post(Header calldata header, Chunk calldata chunk, bytes calldata tally, bytes calldata evidence)
         external
-        nonReentrant
     {
-        (address[] memory oracles,) = _signers(header.round);
-        _oracleBit(oracles, msg.sender);
         Terms memory terms = CALENDAR.getTerms(header.round);
-        require(block.timestamp >= bookCloses(terms.bidding), NotClearingTime(header.round));
+        _checkPoster(header.round, terms);
         // slither-disable-next-line uninitialized-local (it starts as zeros, and is filled in by steps)
-        Pass memory pass;
-        (pass.round, pass.resultHash) = (header.round, keccak256(abi.encode(header)));
-        _resume(pass, terms.bidding.periods, header, carry, evidence);
-        uint256 index = pass.tally.chunks++;
+        Context memory context;
+        (context.round, context.tradesHash) = (header.round, header.tradesHash);
+        context.resultHash = keccak256(abi.encode(header));
+        _resume(context, terms.bidding.periods, header, tally, evidence);
+        uint256 index = context.tally.chunks++;
         _checkCommitted(header, chunk, index);
 
-        _checkChunk(pass, terms.bidding, chunk);
-        _checked[pass.resultHash][index] = Checked(bytes30(keccak256(pass.positions)), uint16(pass.metered));
-        bytes memory nextCarry = "";
-        if (pass.tally.chunks == header.chunkHashes.length) {
-            _conclude(pass, terms, EXCHANGE.bookState(header.round), header.lossesJ);
+        _checkChunk(context, terms.bidding, chunk);
+        _checked[context.resultHash][index] =
+            CheckedChunk(bytes30(keccak256(context.positions)), uint16(context.metered));
+        bytes memory nextTally = "";
+        if (context.tally.chunks == header.chunkHashes.length) {
+            _conclude(context, terms, header.lossesJ);
         } else {
-            nextCarry = abi.encode(pass.tally);
-            _carryHash[pass.resultHash] = keccak256(nextCarry);
+            nextTally = abi.encode(context.tally);
+            _tallyHash[context.resultHash] = keccak256(nextTally);
         }
-        emit ChunkChecked(pass.round, pass.resultHash, index, chunk.fills, pass.positions, nextCarry);
-
-        if (terms.verifier != address(0)) {
-            IResultVerifier(terms.verifier)
-                .verifyChunk(
-                    pass.round, pass.resultHash, index, chunk.book, chunk.fills, chunk.pricePages, evidence
-                );
-        }
+        emit ChunkChecked(context.round, context.resultHash, index, chunk.fills, context.positions, nextTally);
+        if (terms.verifier != address(0)) IResultVerifier(terms.verifier).verifyChunk(header, index, chunk);
     }
 
-    /// @notice Anyone brings oracles' signatures of a checked result. The one that makes a quorum clears the round.
-    function approve(uint24 round, bytes32 resultHash, bytes[] calldata signatures) external nonReentrant {
-        (address[] memory oracles, uint256 quorum) = _signers(round);
-        Outcome storage result = _outcomes[resultHash];
-        require(result.round == round, ResultNotChecked(resultHash));
+    /// @inheritdoc IClearing
+    function approve(uint24 round, bytes32 resultHash, Approval[] calldata approvals) external {
+        (uint24 committee, Vote storage vote) = _openVote(round, resultHash);
+        require(
+            vote.verifier == address(0) || IResultVerifier(vote.verifier).proofOf(resultHash) != Proof.None,
+            ResultNotProven(resultHash)
+        );
+        (address[] memory oracles, uint256 quorum) = REGISTRY.signers(committee);
         bytes32 digest = _hashTypedDataV4(keccak256(abi.encode(APPROVAL_TYPEHASH, round, resultHash)));
-        uint32 approvals = result.approvals;
-        for (uint256 i = 0; i < signatures.length; ++i) {
-            address oracle = ECDSA.recoverCalldata(digest, signatures[i]);
+        uint32 bits = vote.approvals;
+        for (uint256 i = 0; i < approvals.length; ++i) {
+            address oracle = approvals[i].oracle;
             uint32 bit = _oracleBit(oracles, oracle);
-            if (approvals & bit == 0) emit ResultApproved(round, resultHash, oracle);
-            approvals |= bit;
+            require(
+                oracle == msg.sender || Signatures.isBy(oracle, digest, approvals[i].signature),
+                BadSignature(oracle)
+            );
+            if (bits & bit == 0) emit ResultApproved(round, resultHash, oracle);
+            bits |= bit;
         }
-        result.approvals = approvals;
-        if (_countBits(approvals) >= quorum) {
-            accepted[round] = resultHash;
-            emit ResultAccepted(round, resultHash);
-            EXCHANGE.markCleared(round);
-        }
+        vote.approvals = bits;
+        if (_countBits(bits) >= quorum) _accept(round, resultHash, committee, true);
     }
 
-    /// @notice What settlement needs of a round's accepted result and one of its chunks.
+    /// @inheritdoc IClearing
+    function acceptProven(uint24 round, bytes32 resultHash) external {
+        (uint24 committee, Vote storage vote) = _openVote(round, resultHash);
+        require(block.timestamp >= vote.oraclesLateAt, OraclesNotLate(vote.oraclesLateAt));
+        require(
+            vote.verifier != address(0) && IResultVerifier(vote.verifier).proofOf(resultHash) == Proof.Global,
+            ResultNotProven(resultHash)
+        );
+        _accept(round, resultHash, committee, false);
+    }
+
+    /// @inheritdoc IClearing
+    function voidResult(uint24 round, string calldata reason) external {
+        address arbiter = REGISTRY.committee(EXCHANGE.getRound(round).committee).arbiter;
+        require(msg.sender == arbiter, NotArbiter(msg.sender));
+        emit ResultVoided(round, reason);
+        EXCHANGE.voidRound(round);
+    }
+
+    /// @inheritdoc IClearing
     function acceptedChunk(uint24 round, uint256 index)
         external
         view
-        returns (Outcome memory, Checked memory)
+        returns (Summary memory, CheckedChunk memory)
     {
         bytes32 resultHash = accepted[round];
-        return (_outcomes[resultHash], _checked[resultHash][index]);
+        return (_summaries[resultHash], _checked[resultHash][index]);
     }
 
+    /// @dev Starts a result's tally, or takes it back from the poster.
     function _resume(
-        Pass memory pass,
+        Context memory context,
         uint256 periods,
         Header calldata header,
-        bytes calldata carry,
+        bytes calldata tally,
         bytes calldata evidence
     ) private {
-        if (carry.length == 0) {
+        if (tally.length == 0) {
             require(keccak256(evidence) == header.evidenceHash, NotAsCommitted());
-            pass.tally.bookHash = bytes26(keccak256(abi.encode(header.round)));
-            pass.tally.flowsJ = new uint256[](periods);
-            emit ResultProposed(header.round, pass.resultHash, msg.sender, header, evidence);
+            context.tally.bookHash = bytes26(keccak256(abi.encode(header.round)));
+            context.tally.tradedJ = new uint256[](2 * periods);
+            emit ResultProposed(header.round, context.resultHash, msg.sender, header, evidence);
         } else {
-            require(keccak256(carry) == _carryHash[pass.resultHash] && evidence.length == 0, NotAsCommitted());
-            pass.tally = abi.decode(carry, (Tally));
+            require(
+                keccak256(tally) == _tallyHash[context.resultHash] && evidence.length == 0, NotAsCommitted()
+            );
+            context.tally = abi.decode(tally, (Tally));
         }
-        require(_checked[pass.resultHash][pass.tally.chunks].hash == 0, ChunkOutOfTurn(pass.tally.chunks));
+        uint256 index = context.tally.chunks;
+        require(_checked[context.resultHash][index].hash == 0, ChunkOutOfTurn(index));
     }
 
-    /// @dev The checks that need the whole result.
-    function _conclude(Pass memory pass, Terms memory terms, BookState memory book, int256[] calldata lossesJ)
-        private
-    {
-        Tally memory tally = pass.tally;
+    /// @dev Makes the checks that need the whole result, and opens it to approvals.
+    function _conclude(Context memory context, Terms memory terms, int256[] calldata lossesJ) private {
+        (Tally memory tally, BookState memory book) = (context.tally, EXCHANGE.bookState(context.round));
         require(tally.bookHash == book.hash && tally.replaced == book.replaced, BookIncomplete());
-        require(tally.unmatchedTrades == 0, TradeUnmatched());
+        require(tally.unmatchedTrades == 0 && tally.tradesHash == context.tradesHash, TradeUnmatched());
         _checkEnergy(tally, terms, lossesJ);
-        // Matched trades pay for themselves, so in a continuous auction the bond covers only imbalances.
-        uint256 cover = terms.bidding.rule == Rule.Continuous ? 0 : terms.sponsorBond;
-        require(tally.cash <= int256(cover), MoneyNotConserved(tally.cash, cover));
-        _outcomes[pass.resultHash] = Outcome({
-            round: pass.round,
+        // Matched trades pay for themselves, so a continuous auction may not draw on the bond.
+        uint256 bond = terms.bidding.rule == Rule.Continuous ? 0 : terms.sponsorBond;
+        require(tally.cash <= int256(bond), MoneyNotConserved(tally.cash, bond));
+        _summaries[context.resultHash] = Summary({
+            round: context.round,
             chunks: tally.chunks.toUint16(),
             earnCount: tally.earnCount.toUint24(),
             earnSum: tally.earnSum.toUint72(),
-            earnSquares: tally.earnSquares.toUint120(),
-            reserve: uint256(int256(uint256(terms.sponsorBond)) - tally.cash).toUint96(),
-            approvals: 0
+            earnSquares: tally.earnSquares.toUint120()
         });
+        _votes[context.resultHash] = Vote(0, terms.verifier, terms.voidWindowS, uint32(oraclesLateAt(terms)));
     }
 
-    function _signers(uint24 round) private view returns (address[] memory oracles, uint256 quorum) {
-        bool open;
-        (open, oracles, quorum) = EXCHANGE.signing(round);
-        require(open, NotClearingTime(round));
+    function _accept(uint24 round, bytes32 resultHash, uint24 committee, bool byQuorum) private {
+        uint256 windowS = _votes[resultHash].voidWindowS;
+        if (windowS != 0 && REGISTRY.committee(committee).arbiter == address(0)) windowS = 0;
+        uint32 payableAt = (block.timestamp + windowS).toUint32();
+        accepted[round] = resultHash;
+        emit ResultAccepted(round, resultHash, payableAt, byQuorum);
+        EXCHANGE.markCleared(round, payableAt);
+    }
+
+    /// @dev Requires that the book has closed, and that the caller is an oracle unless a proof could replace them.
+    function _checkPoster(uint24 round, Terms memory terms) private view {
+        uint24 committee = _committeeOfOpen(round);
+        if (terms.verifier == address(0) || block.timestamp < oraclesLateAt(terms)) {
+            // slither-disable-next-line unused-return (the quorum does not matter here)
+            (address[] memory oracles,) = REGISTRY.signers(committee);
+            _oracleBit(oracles, msg.sender);
+        }
+        require(block.timestamp >= bookCloses(terms.bidding), NotClearingTime(round));
+    }
+
+    /// @dev Returns the committee of a round that awaits a result, and the vote on one of its checked results.
+    function _openVote(uint24 round, bytes32 resultHash)
+        private
+        view
+        returns (uint24 committee, Vote storage)
+    {
+        committee = _committeeOfOpen(round);
+        require(_summaries[resultHash].round == round, ResultNotChecked(resultHash));
+        return (committee, _votes[resultHash]);
+    }
+
+    function _committeeOfOpen(uint24 round) private view returns (uint24) {
+        Round memory state = EXCHANGE.getRound(round);
+        require(state.phase == Phase.Open && block.timestamp < state.resultDeadline, NotClearingTime(round));
+        return state.committee;
     }
 
     function _checkCommitted(Header calldata header, Chunk calldata chunk, uint256 index) private pure {
@@ -201,26 +228,26 @@ contract Clearing is ChunkChecker, ReentrancyGuardTransient {
         }
     }
 
+    /// @dev Checks that energy sold less energy bought is the declared losses, and that those are within bounds.
     function _checkEnergy(Tally memory tally, Terms memory terms, int256[] calldata lossesJ) private pure {
         Rule rule = terms.bidding.rule;
         require(lossesJ.length == terms.bidding.periods, MalformedChunk());
         if (isFlexibility(rule)) {
-            // slither-disable-next-line unused-return (reductions have no balance to keep)
-            (, uint256 acceptedJ) = FillRules.netAndSold(tally.flowsJ[0]);
-            require(acceptedJ <= terms.requestJ, RequestExceeded(acceptedJ, terms.requestJ));
+            require(tally.tradedJ[1] <= terms.requestJ, RequestExceeded(tally.tradedJ[1], terms.requestJ));
             require(lossesJ[0] == 0, LossesOutOfBounds(0, lossesJ[0], 0));
             return;
         }
         for (uint256 period = 0; period < lossesJ.length; ++period) {
-            int256 declaredJ = lossesJ[period];
-            (int256 netJ, uint256 soldJ) = FillRules.netAndSold(tally.flowsJ[period]);
+            (int256 declaredJ, uint256 soldJ) = (lossesJ[period], tally.tradedJ[2 * period + 1]);
+            int256 netJ = int256(soldJ) - int256(tally.tradedJ[2 * period]);
             require(netJ == declaredJ, EnergyImbalance(period, netJ, declaredJ));
             uint256 boundJ = terms.maxLossJ + (soldJ * terms.maxLossBps) / BPS;
             if (rule == Rule.Continuous || rule == Rule.Bilateral) boundJ = 0;
             // Real-time trades are changes to a flow that has losses already, and may lessen them.
-            int256 leastJ = rule == Rule.RealTime ? -int256(boundJ) : int256(0);
+            uint256 gainJ =
+                rule == Rule.RealTime ? boundJ : rule == Rule.Nodal ? ROUNDING_J * terms.bidding.busCount : 0;
             require(
-                declaredJ >= leastJ && declaredJ <= int256(boundJ),
+                declaredJ >= -int256(gainJ) && declaredJ <= int256(boundJ),
                 LossesOutOfBounds(period, declaredJ, boundJ)
             );
         }

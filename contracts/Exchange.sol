@@ -4,85 +4,220 @@ pragma solidity 0.8.39;
 import {IERC20Metadata} from "@openzeppelin/contracts/token/ERC20/extensions/IERC20Metadata.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
+import {Book} from "./Book.sol";
 import {Escrow} from "./Escrow.sol";
-import {Registry} from "./Registry.sol";
-import {SealedBids} from "./SealedBids.sol";
-import {BidTerms, Committee, Phase, Round} from "./Types.sol";
-import {IExchangePart} from "./interfaces/IExchange.sol";
-import {Wire} from "./libraries/Wire.sol";
+import {BidTerms, Member, Parts, Phase, Role, Round} from "./Types.sol";
+import {IExchange, IExchangePart} from "./interfaces/IExchange.sol";
+import {Payout, Payouts} from "./libraries/Payouts.sol";
 
-/// @title The registry, the escrow and the rounds' books
-/// @notice They share one address because a call between contracts would add a tenth to the gas of a bid.
-/// `Calendar`, `Clearing` and `Settlement` are deployed just before it, and can never be replaced.
-contract Exchange is SealedBids {
+/// @title The escrow and the rounds' books. It alone holds tokens.
+/// @notice They share one address because a call between contracts would add a tenth to the gas of a bid. This
+/// file has what the deployment's other contracts may ask of it. They are deployed just before it, and can never
+/// be replaced.
+contract Exchange is Book, IExchange {
     using SafeCast for uint256;
     using SafeCast for int256;
 
-    address public immutable CALENDAR;
-    address public immutable CLEARING;
-    address public immutable SETTLEMENT;
+    address private immutable REGISTRY;
+    address private immutable ACCOUNTS;
+    address private immutable BIDDING;
+    address private immutable CALENDAR;
+    address private immutable CLEARING;
+    address private immutable SETTLEMENT;
+    address private immutable METERING;
 
-    error NotAuthorized(address caller);
-    error ForeignPart(address part);
-
-    /// @param parts The calendar, the clearing and the settlement, each made for this contract's address.
-    constructor(IERC20Metadata token, Committee memory first, address[3] memory parts)
-        Registry(first)
-        Escrow(token)
-    {
-        for (uint256 i = 0; i < parts.length; ++i) {
-            // slither-disable-next-line calls-loop (three views, at deployment)
-            require(address(IExchangePart(parts[i]).EXCHANGE()) == address(this), ForeignPart(parts[i]));
-        }
-        (CALENDAR, CLEARING, SETTLEMENT) = (parts[0], parts[1], parts[2]);
+    modifier only(address part) {
+        _checkCaller(part);
+        _;
     }
 
-    /// @notice See `IExchange`.
+    constructor(Parts memory parts, IERC20Metadata token) Escrow(token) {
+        (REGISTRY, ACCOUNTS, BIDDING, CALENDAR) =
+        (parts.registry, parts.accounts, parts.bidding, parts.calendar);
+        (CLEARING, SETTLEMENT, METERING) = (parts.clearing, parts.settlement, parts.metering);
+        address[8] memory trusted =
+            [REGISTRY, ACCOUNTS, BIDDING, CALENDAR, parts.periods, CLEARING, SETTLEMENT, METERING];
+        for (uint256 i = 0; i < trusted.length; ++i) {
+            // slither-disable-next-line calls-loop (eight views, at deployment)
+            require(address(IExchangePart(trusted[i]).EXCHANGE()) == address(this), ForeignPart(trusted[i]));
+        }
+    }
+
+    /// @inheritdoc IExchange
+    function setConnection(address account, Role role, uint16 bus, uint32 importW, uint32 exportW)
+        external
+        only(REGISTRY)
+    {
+        Member storage settings = _members[account];
+        // An account that has never bid cannot be billed by this capacity until it does. Setting it now spares its
+        // first bid a write.
+        if (_accounts[account].booksCloseAt == 0) {
+            (settings.acceptedImportW, settings.acceptedExportW) = (importW, exportW);
+            emit CapacityAccepted(account, importW, exportW);
+        }
+        (settings.role, settings.bus, settings.importW, settings.exportW) = (role, bus, importW, exportW);
+    }
+
+    /// @inheritdoc IExchange
+    function withdrawFor(address account, address to, uint96 amount) external only(ACCOUNTS) {
+        _withdraw(account, to, amount);
+    }
+
+    /// @inheritdoc IExchange
+    function voidSignatures(address account, bool recovered) external only(ACCOUNTS) {
+        Member storage settings = _members[account];
+        // The count wraps around, so that voiding never fails. Only the owner can bring that about.
+        unchecked {
+            ++settings.signatureEpoch;
+        }
+        if (!recovered) return;
+        settings.recovered = true;
+        _pledge(account, 0);
+    }
+
+    /// @inheritdoc IExchange
+    function seal(uint24 round, address account, uint48 bondMicro) external only(BIDDING) {
+        _seal(round, account, bondMicro);
+    }
+
+    /// @inheritdoc IExchange
+    function unseal(uint24 round, address account, address to) external only(BIDDING) {
+        _unseal(round, account, to);
+    }
+
+    /// @inheritdoc IExchange
+    function placeFor(
+        uint24 round,
+        address account,
+        uint8 part,
+        bytes calldata previous,
+        bytes calldata payload
+    ) external only(BIDDING) returns (uint256 lockMicro) {
+        BidTerms memory terms = _bidTerms[round];
+        if (payload.length == 0) {
+            _cancel(round, terms, account, part);
+        } else {
+            lockMicro = _place(Placement(round, account, part, _amended(previous, payload)), terms, payload);
+        }
+    }
+
+    /// @inheritdoc IExchange
     function start(
-        address opener,
+        address sponsor,
+        uint24 committee,
         BidTerms calldata bidding,
         uint32 resultDeadline,
-        uint96 bond,
-        uint48 revealBondMicro
-    ) external returns (uint24) {
-        require(msg.sender == CALENDAR, NotAuthorized(msg.sender));
-        return _start(opener, bidding, resultDeadline, bond, revealBondMicro);
+        uint96 bond
+    ) external only(CALENDAR) returns (uint24) {
+        return _start(sponsor, committee, bidding, resultDeadline, bond);
     }
 
-    /// @notice See `IExchange`.
-    function markCleared(uint24 round) external {
-        require(msg.sender == CLEARING, NotAuthorized(msg.sender));
-        _inPhase(round, Phase.Open).phase = Phase.Cleared;
+    /// @inheritdoc IExchange
+    function markCleared(uint24 round, uint32 payableAt) external only(CLEARING) {
+        Round storage state = _inPhase(round, Phase.Open);
+        (state.phase, state.payableAt) = (Phase.Cleared, payableAt);
     }
 
-    /// @notice See `IExchange`.
-    /// @dev Every unit unlocked or credited passes through the pot, and the sponsor gets what is left of it. So
-    /// money is conserved whatever the credits are. Each lock must be one that the round's book holds.
-    function pay(uint24 round, bytes calldata payouts, uint96 toProvider, bool last) external {
-        require(msg.sender == SETTLEMENT, NotAuthorized(msg.sender));
+    /// @inheritdoc IExchange
+    function voidRound(uint24 round) external only(CLEARING) {
+        uint256 payableAt = _inPhase(round, Phase.Cleared).payableAt;
+        require(block.timestamp < payableAt, TooLateToVoid(round, payableAt));
+        _end(round, Phase.Cancelled);
+    }
+
+    /// @inheritdoc IExchange
+    /// @dev Every lock and every credit passes through the round's escrow, and the sponsor gets what is left of
+    /// it. So money is conserved whatever the credits are.
+    function pay(
+        uint24 round,
+        bytes calldata payouts,
+        address counterparty,
+        address provider,
+        uint96 toProvider,
+        bool last
+    ) external only(SETTLEMENT) {
         Round storage state = _inPhase(round, Phase.Cleared);
-        uint256 consumedMicro = 0;
-        uint256 credited = toProvider;
-        // A chunk has at most 256 payouts, each of at most 96 bits.
-        unchecked {
-            for (uint256 i = 0; i < payouts.length; i += Wire.PAYOUT_BYTES) {
-                (uint256 first, uint256 second) =
-                    (Wire.unsigned(payouts, i, 32), Wire.unsigned(payouts, i + 32, Wire.PAYOUT_BYTES - 32));
-                address account = address(uint160(first >> 96));
-                _consume(account, uint48(second >> 96), uint96(first));
-                if (uint96(second) != 0) _addDebt(account, uint96(second));
-                consumedMicro += uint48(second >> 96);
-                credited += uint96(first);
+        require(block.timestamp >= state.payableAt, DeadlineNotReached(state.payableAt));
+        (int256 paidUnits, int256 newlyHeldUnits) = (int256(uint256(toProvider)), 0);
+        // slither-disable-next-line uninitialized-local (each record is read into it)
+        Payout memory payout;
+        for (uint256 offset = 0; offset < payouts.length; offset += Payouts.BYTES) {
+            Payouts.read(payouts, offset, payout);
+            int256 gainUnits = _gain(payout.lockMicro, payout.dueUnits);
+            paidUnits += gainUnits;
+            if (payout.flags & Payouts.HELD != 0) {
+                newlyHeldUnits += gainUnits;
+            } else {
+                _payOut(
+                    payout.account, payout.lockMicro, payout.dueUnits, counterparty, payout.imbalanceUnits
+                );
             }
         }
-        if (toProvider != 0) _accounts[_committees[state.committee].provider].free += toProvider;
-        state.pot += ((consumedMicro * LOCK_UNIT).toInt256() - credited.toInt256()).toInt128();
+        if (toProvider != 0) _credit(provider, toProvider);
+        if (newlyHeldUnits != 0) heldUnits += newlyHeldUnits.toInt128();
+        state.escrowUnits -= paidUnits.toInt128();
         if (last) _end(round, Phase.Settled);
     }
 
-    /// @dev Saturates, because a settlement must never fail.
-    function _addDebt(address account, uint96 amount) private {
-        uint256 debt = uint256(_members[account].debt) + amount;
-        _members[account].debt = debt < type(uint96).max ? uint96(debt) : type(uint96).max;
+    /// @inheritdoc IExchange
+    function payHeld(
+        address account,
+        uint56 lockMicro,
+        uint96 dueUnits,
+        address counterparty,
+        int256 gainUnits
+    ) external only(METERING) {
+        if (lockMicro != 0 || dueUnits != 0) {
+            heldUnits -= _gain(lockMicro, dueUnits).toInt128();
+        }
+        _payOut(account, lockMicro, dueUnits, counterparty, gainUnits);
+    }
+
+    /// @inheritdoc IExchange
+    function transfer(address payer, address payee, int256 units) external only(METERING) {
+        _transfer(payer, payee, units);
+    }
+
+    /// @inheritdoc IExchange
+    function setCover(address account, uint40 coverMicro, uint32 until) external only(METERING) {
+        (_members[account].coverMicro, _members[account].coverUntil) = (coverMicro, until);
+    }
+
+    /// @inheritdoc IExchange
+    function signingState(uint24 round, address account)
+        external
+        view
+        returns (uint16 revision, bool recovered)
+    {
+        return (nextRevision(round, account, 0), _members[account].recovered);
+    }
+
+    /// @dev Ends a lock and credits what is due. The charge for the same energy comes before older debts, because
+    /// the collateral was locked for it.
+    function _payOut(
+        address account,
+        uint256 lockMicro,
+        uint256 dueUnits,
+        address counterparty,
+        int256 gainUnits
+    ) private {
+        Account storage balance = _accounts[account];
+        // Both arguments were read from fields no wider than these.
+        (balance.lockedMicro, balance.free) =
+        (balance.lockedMicro - uint56(lockMicro), balance.free + uint96(dueUnits));
+        _transfer(counterparty, account, gainUnits);
+        if (balance.inDebt) _repayOldest(account);
+    }
+
+    /// @dev Returns what an account is due beyond its own collateral, in token units.
+    function _gain(uint256 lockMicro, uint256 dueUnits) private view returns (int256) {
+        // Both terms have at most 96 bits.
+        unchecked {
+            return int256(dueUnits) - int256(lockMicro * LOCK_UNIT);
+        }
+    }
+
+    function _checkCaller(address part) private view {
+        require(msg.sender == part, NotAuthorized(msg.sender));
     }
 }

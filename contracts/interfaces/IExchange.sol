@@ -1,46 +1,99 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {BidTerms, BookState, Phase, Round} from "../Types.sol";
-import {Entry} from "../libraries/Wire.sol";
+import {BidTerms, Role} from "../Types.sol";
+import {IBook, IRounds} from "./IBook.sol";
+import {IEscrow} from "./IEscrow.sol";
 
-/// @title What `Calendar`, `Clearing` and `Settlement` need of their exchange
-interface IExchange {
-    /// @notice Starts a round, and takes its sponsor's bond.
+/// @title What the other contracts of a deployment may ask of the exchange
+/// @notice Each function names the one contract that may call it.
+interface IExchange is IEscrow, IRounds, IBook {
+    error NotAuthorized(address caller);
+    error ForeignPart(address part);
+
+    /// @notice `Registry` sets an account's role, bus and capacity.
+    function setConnection(address account, Role role, uint16 bus, uint32 importW, uint32 exportW) external;
+
+    /// @notice `Accounts` withdraws for an owner, as `withdraw` would.
+    function withdrawFor(address account, address to, uint96 amount) external;
+
+    /// @notice `Accounts` voids the bids and trades that an account has signed so far.
+    /// @param recovered Whether its own key has lost its powers too. Its pledge then returns to its free balance.
+    function voidSignatures(address account, bool recovered) external;
+
+    /// @notice `Bidding` withdraws an account's open bid and locks its reveal bond. No open bid is taken meanwhile.
+    function seal(uint24 round, address account, uint48 bondMicro) external;
+
+    /// @notice `Bidding` ends a sealed bid, and credits its bond to `to`.
+    function unseal(uint24 round, address account, address to) external;
+
+    /// @notice `Bidding` places a bid for an account, or cancels one if the payload is empty. It has checked the time.
+    /// @param previous As in `amend`.
+    /// @return lockMicro The collateral that the bid took.
+    function placeFor(
+        uint24 round,
+        address account,
+        uint8 part,
+        bytes calldata previous,
+        bytes calldata payload
+    ) external returns (uint256 lockMicro);
+
+    /// @notice Returns what `Bidding` needs to check a signed bid, in one call.
+    /// @return revision See `nextRevision`.
+    /// @return recovered Whether the account's own key has lost its power.
+    function signingState(uint24 round, address account)
+        external
+        view
+        returns (uint16 revision, bool recovered);
+
+    /// @notice `Calendar` starts a round, and takes the sponsor's bond: a requester's from its free balance, and
+    /// the DSO's from its pledge.
     function start(
-        address opener,
+        address sponsor,
+        uint24 committee,
         BidTerms calldata bidding,
         uint32 resultDeadline,
-        uint96 bond,
-        uint48 revealBondMicro
+        uint96 bond
     ) external returns (uint24 round);
 
-    /// @notice Records that a quorum signed a checked result, after which the round cannot be cancelled.
-    function markCleared(uint24 round) external;
+    /// @notice `Clearing` records that a round has its result, which is paid no sooner than `payableAt`.
+    function markCleared(uint24 round, uint32 payableAt) external;
 
-    /// @notice Ends the locks of one chunk and credits its accounts. The last chunk ends the round.
-    /// @param payouts For each account: its address (20 bytes), its credit (12), whether readings
-    /// were missing (1), its tier (1), its collateral in millionths (6) and its new debt (12).
-    function pay(uint24 round, bytes calldata payouts, uint96 toProvider, bool last) external;
+    /// @notice `Clearing` cancels a cleared round for the arbiter, before it is payable.
+    function voidRound(uint24 round) external;
 
-    function getRound(uint24 round) external view returns (Round memory);
+    /// @notice `Settlement` pays out one chunk of a round.
+    /// @param payouts See `Payouts`. One that is marked as held waits for `payHeld`.
+    /// @param counterparty The other side of their imbalances.
+    /// @param last Whether this ends the round.
+    function pay(
+        uint24 round,
+        bytes calldata payouts,
+        address counterparty,
+        address provider,
+        uint96 toProvider,
+        bool last
+    ) external;
 
-    function metering(uint24 round) external view returns (Phase phase, address meter);
+    /// @notice `Metering` ends an account's held collateral, credits what it is due, and settles its bill.
+    /// @param gainUnits What `counterparty` owes the account, or is owed by it if negative.
+    function payHeld(
+        address account,
+        uint56 lockMicro,
+        uint96 dueUnits,
+        address counterparty,
+        int256 gainUnits
+    ) external;
 
-    /// @return open Whether the round has no result yet, and still has time for one.
-    function signing(uint24 round) external view returns (bool open, address[] memory oracles, uint256 quorum);
+    /// @notice `Metering` has `payer` pay `payee`, or the reverse if the amount is negative.
+    function transfer(address payer, address payee, int256 units) external;
 
-    function bookState(uint24 round) external view returns (BookState memory);
-
-    function isReplaced(uint24 round, Entry entry) external view returns (bool);
-
-    function owner() external view returns (address);
-
-    function UNITS_PER_TOKEN() external view returns (uint256);
-
-    function LOCK_UNIT() external view returns (uint256);
+    /// @notice `Metering` sets what must stay in an account's balance, and until when.
+    function setCover(address account, uint40 coverMicro, uint32 until) external;
 }
 
+/// @title What every other contract of a deployment has in common
 interface IExchangePart {
+    /// @notice Returns the exchange that it was made for.
     function EXCHANGE() external view returns (IExchange);
 }

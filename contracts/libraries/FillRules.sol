@@ -3,10 +3,15 @@ pragma solidity 0.8.39;
 
 import {Role, Rule} from "../Types.sol";
 import {Entry, Order, Wire} from "./Wire.sol";
-import {Words} from "./Words.sol";
+
+/// @dev What one bid has traded on one side in one period.
+struct Cell {
+    uint256 quantityJ;
+    int256 worstPrice; // the highest that it sold at, or the lowest that it bought at
+}
 
 /// @dev A round's rule and bounds, and the sums over one bid's fills. Values are exact; see `Money`. It is reused
-/// from bid to bid, and its fields are whole words, which are the cheapest to read.
+/// from bid to bid.
 struct Sums {
     Rule rule;
     uint256 periods;
@@ -17,13 +22,15 @@ struct Sums {
     int256 surplus; // over the orders in the earn split
     int256 storageSurplus;
     uint256 splitJ;
-    /// For each period, the energy sold times 2^128, plus the net export.
-    uint256[] flowsJ;
+    Cell[] cells; // by `Wire.cell`; real energy only
+    uint256 usedCells;
 }
 
 /// @title What each order is promised
 /// @dev These run for every order, so they use `if` and `revert`: `require` builds its error even when it passes.
 library FillRules {
+    using Wire for bytes;
+
     /// @dev The price table is cut into pages so that a chunk need carry only those that it reads.
     uint256 internal constant PAGE_PRICES = 512;
     uint256 internal constant PRICE_BYTES = 6;
@@ -37,41 +44,22 @@ library FillRules {
     error NotPaidAsBid(address account, uint256 index, int256 price, int256 limit);
     error PriceMissing(uint256 bus, uint256 period);
 
+    /// @dev Tells whether fills are paid their bus's price, not a price of their own.
     function usesPriceTable(Rule rule) internal pure returns (bool) {
         return rule == Rule.Nodal || rule == Rule.DayAhead || rule == Rule.FlexUniform;
     }
 
-    /// @dev Where each page lies in the calldata, times 2^128, plus its length. Solidity would work this out,
-    /// and check it, for every order again.
-    function locate(bytes[] calldata pages) internal pure returns (uint256[] memory places) {
-        places = Words.zeros(pages.length);
-        for (uint256 i = 0; i < pages.length; ++i) {
-            bytes calldata page = pages[i];
-            uint256 start;
-            assembly ("memory-safe") {
-                start := page.offset
-            }
-            Words.set(places, i, (start << 128) | page.length);
-        }
-    }
-
-    /// @dev Every order at a bus reads the same cell, so the bus has one price in each period.
-    /// @param stride The cells of one bus. It is zero in a uniform flexibility round, which has one price for all.
-    function tablePrice(uint256[] memory places, uint256 stride, Order order)
-        internal
-        pure
-        returns (int256 price)
-    {
+    /// @dev Returns an order's price from the table. Every order at a bus in a period reads the same one.
+    /// @param stride The prices of one bus. It is zero in a uniform flexibility round, which has one price for all.
+    function tablePrice(bytes[] calldata pages, uint256 stride, Order order) internal pure returns (int256) {
         // The bus has 16 bits and the period 8.
         unchecked {
-            uint256 cell = order.bus() * stride + order.period();
-            if (cell / PAGE_PRICES >= places.length) revert PriceMissing(order.bus(), order.period());
-            (uint256 place, uint256 offset) =
-                (Words.get(places, cell / PAGE_PRICES), (cell % PAGE_PRICES) * PRICE_BYTES);
-            if (offset + PRICE_BYTES > uint128(place)) revert PriceMissing(order.bus(), order.period());
-            assembly ("memory-safe") {
-                price := sar(208, calldataload(add(shr(128, place), offset)))
-            }
+            uint256 place = order.bus() * stride + order.period();
+            if (place / PAGE_PRICES >= pages.length) revert PriceMissing(order.bus(), order.period());
+            (bytes calldata page, uint256 offset) =
+                (pages[place / PAGE_PRICES], (place % PAGE_PRICES) * PRICE_BYTES);
+            if (offset + PRICE_BYTES > page.length) revert PriceMissing(order.bus(), order.period());
+            return page.signed(offset, PRICE_BYTES);
         }
     }
 
@@ -93,14 +81,14 @@ library FillRules {
         }
     }
 
-    /// @dev Checks the price of a fill, or of one trade in it, and adds it to the sums.
+    /// @dev Checks the price of a fill, or of one trade in it, and adds it to the sums. It must not be empty.
     function add(Sums memory sums, Order order, uint256 index, uint256 filledJ, int256 price) internal pure {
         if (price < sums.priceFloor) revert PriceOutOfBounds(sums.entry.account(), index, price);
         if (price > sums.priceCap) revert PriceOutOfBounds(sums.entry.account(), index, price);
         // Each term is a product of 49-bit numbers, and a block holds far fewer than 2^60 of them.
         unchecked {
-            uint256 soldJ = filledJ * (order.flags() & Wire.SELL);
-            int256 exportJ = int256(2 * soldJ - filledJ);
+            int256 direction = order.has(Wire.SELL) ? int256(1) : int256(-1);
+            int256 exportJ = direction * int256(filledJ);
             int256 surplus = exportJ * (price - order.limit());
             if (order.has(Wire.STORAGE)) sums.storageSurplus += surplus;
             else if (surplus < 0) revert LimitPriceBroken(sums.entry.account(), index, price, order.limit());
@@ -109,19 +97,11 @@ library FillRules {
                 sums.surplus += surplus;
                 sums.splitJ += filledJ;
             }
-            if (!order.has(Wire.REACTIVE)) {
-                // slither-disable-next-line unused-return (the sum is read when the bid is complete)
-                Words.add(sums.flowsJ, order.period(), (soldJ << 128) + uint256(exportJ));
-            }
-        }
-    }
-
-    /// @dev Parts a word of `Sums.flowsJ`.
-    function netAndSold(uint256 flowJ) internal pure returns (int256 netJ, uint256 soldJ) {
-        netJ = int128(int256(flowJ));
-        // This takes back what a negative net export borrowed from the upper half.
-        unchecked {
-            soldJ = (flowJ - uint256(netJ)) >> 128;
+            if (order.has(Wire.REACTIVE)) return;
+            Cell memory cell = sums.cells[order.cell()];
+            if (cell.quantityJ == 0) (cell.worstPrice, sums.usedCells) = (price, sums.usedCells + 1);
+            else if (direction * (price - cell.worstPrice) > 0) cell.worstPrice = price;
+            cell.quantityJ += filledJ;
         }
     }
 }

@@ -10,7 +10,8 @@ library Money {
     /// @dev 3.6e6 joules in a kWh, times 1e9 for the price.
     int256 internal constant VALUE_SCALE = 3.6e15;
 
-    /// @param value Less than 2^128 in size, as any bid's is.
+    /// @dev Converts a value to token units, rounding down.
+    /// @param value Less than 2^128 in size, as any bid's and any bill's is.
     /// @param unitsPerToken Ten to the power of the token's decimals, so less than 2^60.
     function toUnitsDown(int256 value, uint256 unitsPerToken) internal pure returns (int256) {
         // The product fits. Division truncates towards zero, so a negative one is moved down first: its sign,
@@ -21,6 +22,7 @@ library Money {
         }
     }
 
+    /// @dev Converts a value to token units, rounding up.
     function toUnitsUp(uint256 value, uint256 unitsPerToken) internal pure returns (uint256) {
         // The product fits, as above.
         unchecked {
@@ -28,6 +30,13 @@ library Money {
         }
     }
 
+    /// @dev Holds an amount to 96 bits, which is more than the escrow can ever pay, so that a settlement never fails.
+    function toInt96(int256 units) internal pure returns (int96) {
+        if (units > type(int96).max) return type(int96).max;
+        return units < -type(int96).max ? -type(int96).max : int96(units);
+    }
+
+    /// @dev Splits an earning between its account, the provider and the DSO.
     /// @return withheld What the account does not keep of its earning.
     /// @return provider The provider's part of that. The DSO has the remainder.
     function split(uint96 earning, uint16 keepBps, uint16 providerBps)
@@ -39,23 +48,6 @@ library Money {
         unchecked {
             withheld = earning - (uint256(earning) * keepBps) / BPS;
             provider = (withheld * providerBps) / BPS;
-        }
-    }
-
-    /// @dev Applies an imbalance to what an account is due. It is paid no more than the reserve holds, and
-    /// charged no more than it is due; the rest of a charge is its debt.
-    function applyImbalance(uint256 due, int256 imbalance, uint256 reserve)
-        internal
-        pure
-        returns (uint256 credit, uint256 debt)
-    {
-        // `due` and `reserve` are money in the escrow, which fits 96 bits.
-        unchecked {
-            if (imbalance >= 0) {
-                return (due + (uint256(imbalance) < reserve ? uint256(imbalance) : reserve), 0);
-            }
-            uint256 charge = uint256(-imbalance);
-            return charge <= due ? (due - charge, uint256(0)) : (0, charge - due);
         }
     }
 }

@@ -6,7 +6,7 @@ import {Money} from "./Money.sol";
 
 /// @title What makes a round's terms acceptable
 library TermsRules {
-    /// @dev The longest that a round can hold anyone's collateral.
+    /// @dev The longest that a round may last, and the longest that a tariff's day may wait for readings.
     uint256 internal constant MAX_DURATION_S = 90 days;
 
     error BadPeriods();
@@ -15,6 +15,7 @@ library TermsRules {
     error BadEarnSplit();
     error BadRequest();
 
+    /// @dev Refuses terms under which a round could not be cleared and settled in time.
     function check(Terms memory terms, uint256 unitsPerToken) internal view {
         BidTerms memory bidding = terms.bidding;
         require(bidding.periods != 0 && bidding.periodS != 0 && bidding.periodS <= 1 days, BadPeriods());
@@ -25,14 +26,20 @@ library TermsRules {
             block.timestamp < bidding.gateCloses && bookCloses(bidding) < terms.resultDeadline, BadTimetable()
         );
         require(
-            terms.resultDeadline < terms.meterDeadline && deliveryEnds(terms) < terms.meterDeadline,
+            uint256(terms.resultDeadline) + terms.voidWindowS < terms.meterDeadline
+                && deliveryEnds(terms) < terms.meterDeadline,
             BadTimetable()
         );
-        require(terms.meterDeadline <= block.timestamp + MAX_DURATION_S, BadTimetable());
+        require(
+            terms.deliveryStart != 0 && terms.meterDeadline <= block.timestamp + MAX_DURATION_S,
+            BadTimetable()
+        );
         _checkEarn(terms.earn, terms.providerBps);
         if (isFlexibility(bidding.rule)) {
             // The baselines come with the result, so that must be final before the event starts.
             require(terms.resultDeadline <= terms.deliveryStart, BadTimetable());
+            // Its period cannot be settled before it is paid, and a requester must not hold that up.
+            require(uint256(terms.resultDeadline) + terms.voidWindowS <= deliveryEnds(terms), BadTimetable());
             require(
                 bidding.periods == 1 && bidding.priceFloor >= 0 && terms.shortfallPrice >= 0, BadRequest()
             );

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Outcome} from "../Types.sol";
+import {Summary} from "../Types.sol";
 
 /// @title The five tiers of the earn split
 /// @dev With n accounts whose earn components x have the sum S and the sum of squares Q,
@@ -17,21 +17,23 @@ library Tiers {
         int256 high;
     }
 
-    function scale(Outcome memory outcome, int16[4] memory zBounds)
+    /// @dev Works out the four bounds of a round, once for all its accounts.
+    function scale(Summary memory summary, int16[4] memory zBounds)
         internal
         pure
         returns (Scale memory self)
     {
-        self.count = int256(uint256(outcome.earnCount));
-        self.sum = int256(uint256(outcome.earnSum));
-        int256 spread = self.count * int256(uint256(outcome.earnSquares)) - self.sum * self.sum;
+        self.count = int256(uint256(summary.earnCount));
+        self.sum = int256(uint256(summary.earnSum));
+        int256 spread = self.count * int256(uint256(summary.earnSquares)) - self.sum * self.sum;
         (self.low, self.lowerMiddle) =
         (_signedSquare(zBounds[0]) * spread, _signedSquare(zBounds[1]) * spread);
         (self.upperMiddle, self.high) =
         (_signedSquare(zBounds[2]) * spread, _signedSquare(zBounds[3]) * spread);
     }
 
-    /// @return 0 for NVP to 4 for MVP. A score on a bound falls nearer the middle, so with no spread all are TVP.
+    /// @dev Returns an earn component's tier, from 0 for the lowest to 4. A score on a bound falls nearer the
+    /// middle, so with no spread all are in tier 2.
     function tier(Scale memory self, uint48 earn) internal pure returns (uint256) {
         int256 score;
         // The count has 24 bits and the sum 72.

@@ -16,8 +16,7 @@ using Wire for Entry global;
 /// @dev Reads are not bounds-checked. Each caller checks that it ends exactly at the end of its bytes.
 library Wire {
     uint256 internal constant ORDER_BYTES = 16;
-    uint256 internal constant READING_BYTES = 7;
-    uint256 internal constant PAYOUT_BYTES = 52;
+    uint256 internal constant BASELINE_BYTES = 7;
 
     uint256 internal constant SELL = 1;
     uint256 internal constant TAKER = 2;
@@ -28,6 +27,7 @@ library Wire {
 
     uint256 private constant REPLACED = 0xff << 16;
 
+    /// @dev Reads a big-endian number of `size` bytes.
     function unsigned(bytes calldata data, uint256 offset, uint256 size)
         internal
         pure
@@ -38,19 +38,22 @@ library Wire {
         }
     }
 
+    /// @dev Reads a big-endian number of `size` bytes, in two's complement.
     function signed(bytes calldata data, uint256 offset, uint256 size) internal pure returns (int256 value) {
         assembly ("memory-safe") {
             value := sar(sub(256, mul(8, size)), calldataload(add(data.offset, offset)))
         }
     }
 
-    /// @dev Overwrites a whole word, so write from left to right, into a buffer with a word to spare.
+    /// @dev Writes the low `size` bytes of a number. It overwrites a whole word, so write from left to right, into
+    /// a buffer with a word to spare.
     function write(bytes memory data, uint256 offset, uint256 size, uint256 value) internal pure {
         assembly ("memory-safe") {
             mstore(add(add(data, 32), offset), shl(sub(256, mul(8, size)), value))
         }
     }
 
+    /// @dev Shortens a buffer.
     function truncate(bytes memory data, uint256 size) internal pure {
         assembly ("memory-safe") {
             mstore(data, size)
@@ -79,6 +82,11 @@ library Wire {
         return uint8(Order.unwrap(order) >> 112);
     }
 
+    /// @dev Numbers an order's period and side: twice the period, plus one if it sells.
+    function cell(Order order) internal pure returns (uint256) {
+        return (period(order) << 1) | (flags(order) & SELL);
+    }
+
     function bus(Order order) internal pure returns (uint256) {
         return uint16(Order.unwrap(order) >> 96);
     }
@@ -91,7 +99,7 @@ library Wire {
         return int48(int256(Order.unwrap(order)));
     }
 
-    /// @dev Each argument must fit its field.
+    /// @dev Packs an entry. Each argument must fit its field.
     function entry(address owner, uint256 micro, uint256 revised, uint256 number, uint256 kind, uint256 size)
         internal
         pure
@@ -121,7 +129,7 @@ library Wire {
         return uint8(Entry.unwrap(self) >> 24);
     }
 
-    /// @dev The poster's claim, which is not part of the book's hash.
+    /// @dev Tells whether the poster says that the entry was replaced. That is not part of the book's hash.
     function claimsReplaced(Entry self) internal pure returns (bool) {
         return Entry.unwrap(self) & REPLACED != 0;
     }
@@ -130,22 +138,12 @@ library Wire {
         return uint16(Entry.unwrap(self));
     }
 
-    /// @dev The book's hash once this entry has joined it: that of abi.encode(previous, entry, payloadHash).
+    /// @dev Returns the book's hash once this entry has joined it.
     function link(Entry self, bytes26 previous, bytes32 payloadHash) internal pure returns (bytes26) {
-        uint256 word = Entry.unwrap(self) & ~REPLACED;
-        bytes32 clean = previous;
-        bytes32 result;
-        assembly ("memory-safe") {
-            let free := mload(0x40)
-            mstore(free, clean)
-            mstore(add(free, 32), word)
-            mstore(add(free, 64), payloadHash)
-            result := keccak256(free, 96)
-        }
-        return bytes26(result);
+        return bytes26(keccak256(abi.encode(previous, Entry.unwrap(self) & ~REPLACED, payloadHash)));
     }
 
-    /// @dev As `keccak256`, but it takes no memory for good.
+    /// @dev Hashes calldata without moving the free memory pointer.
     function hash(bytes calldata data) internal pure returns (bytes32 result) {
         assembly ("memory-safe") {
             let free := mload(0x40)
@@ -154,6 +152,7 @@ library Wire {
         }
     }
 
+    /// @dev Returns `size` bytes from `offset` on, with no bounds check.
     // Slither takes the offset and the length for one variable.
     // slither-disable-start write-after-write
     function slice(bytes calldata data, uint256 offset, uint256 size)

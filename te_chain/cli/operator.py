@@ -78,7 +78,7 @@ def appoint_command(caller: Caller, **posts: Any) -> None:
         raise click.UsageError("name at least one post to change")
     ledger = caller.ledger
     committee = _committee(ledger.directory().committees[-1], **posts)
-    receipt = ledger.send(caller.key, ledger.exchange.tx("appoint", committee.to_struct()))
+    receipt = ledger.send(caller.key, ledger.registry.tx("appoint", committee.to_struct()))
     caller.report(f"Appointed. {_described(committee)}", asdict(committee), [receipt])
 
 

@@ -104,7 +104,7 @@ class AgentBidder(_BiddingService):
         self._reset()
         if self.agent.name != self.member.name:
             raise InputError(f"the agent is {self.agent.name!r}, and the key is that of {self.member.name!r}")
-        topics = [ledger.exchange.topic("Registered"), address_bytes(key.address).rjust(32, b"\0")]
+        topics = [ledger.registry.topic("Registered"), address_bytes(key.address).rjust(32, b"\0")]
         self._joined = ledger.chain.block_time(next(ledger.events(topics=topics)).log.block_number)
 
     def _reset(self) -> None:

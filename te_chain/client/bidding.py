@@ -91,13 +91,13 @@ class Bidder:
         """
         ledger, number, payloads = self.ledger, self.record.number, encode_payloads(bid)
         self._check_open(bid)
-        txs = bidding.bid_txs(ledger, number, bid, self._previous, self.record.opening.bidding_word)
+        txs = bidding.bid_txs(ledger, number, bid, self._previous)
         if len(payloads) > 1:
             txs = [tx for part, tx in enumerate(txs) if self.payloads.get(part) != payloads[part]]
         stale = [part for part in self.payloads if part >= max(len(payloads), 1)]
         txs += [ledger.exchange.tx("cancel", number, part) for part in stale]
         if not payloads and self.key.address in self.record.commitments:
-            txs.append(ledger.exchange.tx("uncommit", number))
+            txs.append(ledger.bidding.tx("uncommit", number))
         self.payloads = dict(enumerate(payloads))
         return txs
 

@@ -95,12 +95,12 @@ def register_tx(ledger: Ledger, address: str, member: Member, bus_name: str) -> 
         )
     connection = (int(member.role), member.bus, member.import_w, member.export_w)
     gas = 100_000 + 400 * len(member.name + bus_name)
-    return ledger.exchange.tx("register", address, *connection, member.name, bus_name, gas=gas)
+    return ledger.registry.tx("register", address, *connection, member.name, bus_name, gas=gas)
 
 
 def remove(ledger: Ledger, key: Key, address: str) -> list[Receipt]:
     member_of(ledger, address)
-    return [ledger.send(key, ledger.exchange.tx("register", address, 0, 0, 0, 0, "", ""))]
+    return [ledger.send(key, ledger.registry.tx("register", address, 0, 0, 0, 0, "", ""))]
 
 
 def member_of(ledger: Ledger, address: str) -> Member:

@@ -23,6 +23,11 @@ class Reading(NamedTuple):
     estimated: bool = False
 
 
+def newer_reading(old: Reading | None, new: Reading | None) -> Reading | None:
+    """Returns the reading that stands: the new one, unless it is missing or would hide an actual one."""
+    return old if new is None or (new.estimated and old and not old.estimated) else new
+
+
 class Delivery(NamedTuple):
     """All that a bid sold, or all that it bought, in one period of its round."""
 
@@ -128,7 +133,7 @@ def traded_intervals(span: Span, held: Sequence[Position]) -> list[Interval]:
     intervals = [Interval() for _ in range(span.intervals)]
     for position in (position for position in held if not position.terms.rule.is_flexibility):
         terms = position.terms
-        for index in _touched(span, terms.start_utc_s, terms.end_utc_s):
+        for index in span.touched(terms.start_utc_s, terms.end_utc_s):
             intervals[index].signed_up = True
         for period, sells, quantity_j, price_nano in position.deliveries:
             start_utc_s = terms.start_utc_s + period * terms.period_s
@@ -201,17 +206,19 @@ def _non_delivery_units(
     decimals: int,
 ) -> Iterator[int]:
     """Yields each flexibility round's charge: the pay for what was not delivered, and its penalty."""
-    counted_j = [0] * span.intervals  # reductions that an earlier request has paid for
+    # What earlier requests have paid for, in each direction.
+    counted_by_sign = {sign: [0] * span.intervals for sign in (1, -1)}
     requests = (position for position in held if position.terms.rule.is_flexibility)
     for position in sorted(requests, key=lambda position: position.round_number):
         terms, committed_j = position.terms, sum(delivery.quantity_j for delivery in position.deliveries)
         promises_j = dict(_spread(span, terms.start_utc_s, terms.period_s, committed_j))
-        reductions_j = {}
+        sign = -1 if terms.downward else 1
+        reductions_j, counted_j = {}, counted_by_sign[sign]
         for index, baseline_j in _spread(span, terms.start_utc_s, terms.period_s, position.baseline_j):
-            reading, position_j = readings[index], intervals[index].position_j
-            reference_j = max(baseline_j, position_j) if position_j > 0 else baseline_j
+            reading, position_j = readings[index], sign * intervals[index].position_j
+            reference_j = max(sign * baseline_j, position_j) if position_j > 0 else sign * baseline_j
             reductions_j[index] = (
-                reading.net_export_j - reference_j - counted_j[index] if reading else promises_j[index]
+                sign * reading.net_export_j - reference_j - counted_j[index] if reading else promises_j[index]
             )
         left_j = delivered_j = max(0, min(committed_j, sum(reductions_j.values())))
         for index, reduction_j in reductions_j.items():
@@ -224,15 +231,10 @@ def _non_delivery_units(
         yield -min(charge_units, position.collateral_units + position.cash_units)
 
 
-def _touched(span: Span, from_utc_s: int, until_utc_s: int) -> range:
-    first, last = ((moment - span.start_utc_s) // span.interval_s for moment in (from_utc_s, until_utc_s - 1))
-    return range(first, last + 1)
-
-
 def _spread(span: Span, start_utc_s: int, length_s: int, total_j: int) -> Iterator[tuple[int, int]]:
     """Yields each interval's share of an even flow. Running totals round towards zero, so none is lost."""
     given_j, sign = 0, 1 if total_j >= 0 else -1
-    for index in _touched(span, start_utc_s, start_utc_s + length_s):
+    for index in span.touched(start_utc_s, start_utc_s + length_s):
         elapsed_s = min(span.start_utc_s + (index + 1) * span.interval_s - start_utc_s, length_s)
         share_j = sign * (abs(total_j) * elapsed_s // length_s) - given_j
         given_j += share_j

@@ -22,6 +22,13 @@ class Span:
     def end_utc_s(self) -> int:
         return self.start_utc_s + self.intervals * self.interval_s
 
+    def touched(self, from_utc_s: int, until_utc_s: int) -> range:
+        """Returns the intervals that overlap a stretch of time within the span."""
+        first, last = (
+            (time_s - self.start_utc_s) // self.interval_s for time_s in (from_utc_s, until_utc_s - 1)
+        )
+        return range(first, last + 1)
+
 
 @dataclass(frozen=True, slots=True)
 class Prices:

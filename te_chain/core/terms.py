@@ -38,6 +38,7 @@ class Terms:
     max_loss_j: int = 0  # a period's losses stay within this plus `max_loss_bps` of the energy sold
     max_loss_bps: int = 0
     request_j: int = 0  # the reduction that a flexibility round asks for
+    downward: bool = False  # whether it asks for less net export, not more
     earn: EarnSplit = NO_SPLIT
     # Whether a nodal period may declare losses a few joules below zero. Version 1 contracts refuse them.
     negative_rounding: bool = field(default=False, compare=False)

@@ -23,20 +23,13 @@ class SignedBid:
     previous: bytes = b""
 
 
-def bid_txs(
-    ledger: Ledger, round_number: int, bid: Bid, previous: bytes = b"", quote: bytes = b""
-) -> list[Tx]:
-    """What makes `bid` the standing one. With no orders it cancels; with `previous` it amends.
-
-    Quoting the round's `Opening.bidding_word` saves gas.
-    """
+def bid_txs(ledger: Ledger, round_number: int, bid: Bid, previous: bytes = b"") -> list[Tx]:
+    """Returns what makes `bid` the standing one. With no orders it cancels; with `previous` it amends."""
     payloads = encode_payloads(bid)
     if not payloads:
         return [ledger.exchange.tx("cancel", round_number, 0, gas=_gas(b""))]
     first, *others = payloads
-    call = ("bidQuoting", round_number, first, quote) if quote else ("bid", round_number, first)
-    if previous:
-        call = ("amend", round_number, previous, first)
+    call = ("amend", round_number, previous, first) if previous else ("bid", round_number, first)
     return [
         ledger.exchange.tx(*call, gas=_gas(previous + first)),
         *(
@@ -47,11 +40,21 @@ def bid_txs(
 
 
 def sign_bid(
-    ledger: Ledger, key: Key, round_number: int, revision: int, payload: bytes, previous: bytes = b""
+    ledger: Ledger,
+    key: Key,
+    round_number: int,
+    revision: int,
+    payload: bytes,
+    previous: bytes = b"",
+    account: str | None = None,
 ) -> SignedBid:
-    """`revision` counts the account's bids and cancellations in the round so far."""
-    digest = bid_digest(ledger.exchange, round_number, key.address, revision, payload)
-    return SignedBid(key.address, payload, key.sign_hash(digest), previous)
+    """Signs a bid for the key's own account, or for one whose bidding key it is.
+
+    `revision` is the exchange's `nextRevision` for that account.
+    """
+    account = account or key.address
+    digest = bid_digest(ledger.bidding, round_number, account, revision, payload)
+    return SignedBid(account, payload, key.sign_hash(digest), previous)
 
 
 def relay_batches(bids: Sequence[SignedBid]) -> Iterator[list[SignedBid]]:
@@ -59,30 +62,30 @@ def relay_batches(bids: Sequence[SignedBid]) -> Iterator[list[SignedBid]]:
     batch: list[SignedBid] = []
     gas = size = 0
     for bid in bids:
-        own_gas, own_size = _gas(bid.previous + bid.payload), len(bid.previous + bid.payload) + 400
-        if batch and (gas + own_gas > _RELAY_GAS or size + own_size > _RELAY_BYTES):
+        bid_gas, bid_size = _gas(bid.previous + bid.payload), len(bid.previous + bid.payload) + 400
+        if batch and (gas + bid_gas > _RELAY_GAS or size + bid_size > _RELAY_BYTES):
             yield batch
             batch, gas, size = [], 0, 0
         batch.append(bid)
-        gas, size = gas + own_gas, size + own_size
+        gas, size = gas + bid_gas, size + bid_size
     if batch:
         yield batch
 
 
 def relay_tx(ledger: Ledger, round_number: int, batch: Sequence[SignedBid]) -> Tx:
-    return ledger.exchange.tx("relay", round_number, [asdict(bid) for bid in batch])
+    return ledger.bidding.tx("relay", round_number, [asdict(bid) for bid in batch])
 
 
 def commit_tx(ledger: Ledger, key: Key, round_number: int, payload: bytes) -> Tx:
-    exchange, salt = ledger.exchange, _salt(ledger, key, round_number)
+    contract, salt = ledger.bidding, _salt(ledger, key, round_number)
     sealed = hash_words(
-        ledger.chain.chain_id, exchange.address, round_number, key.address, salt, keccak(payload)
+        ledger.chain.chain_id, contract.address, round_number, key.address, salt, keccak(payload)
     )
-    return exchange.tx("commit", round_number, sealed)
+    return contract.tx("commit", round_number, sealed)
 
 
 def reveal_tx(ledger: Ledger, key: Key, round_number: int, payload: bytes) -> Tx:
-    return ledger.exchange.tx("reveal", round_number, payload, _salt(ledger, key, round_number))
+    return ledger.bidding.tx("reveal", round_number, payload, _salt(ledger, key, round_number))
 
 
 def _salt(ledger: Ledger, key: Key, round_number: int) -> bytes:

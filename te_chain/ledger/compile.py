@@ -12,8 +12,8 @@ from typing import Any
 
 import click
 
-from te_chain.chain import artifacts
 from te_chain.core.errors import InputError, TeChainError
+from te_chain.ledger import compiled as artifacts
 
 ROOT = Path(__file__).parents[2]
 MAX_CODE_BYTES = 24_576  # EIP-170

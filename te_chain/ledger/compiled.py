@@ -9,7 +9,9 @@ from typing import Any
 from te_chain.core.errors import InputError
 
 FORMAT = "te-chain-artifact/1"
-FOLDER = Path(__file__).parent / "artifacts" / "v1"
+VERSION = 2  # of the contracts that new deployments get
+FOLDERS = {version: Path(__file__).parent / "artifacts" / f"v{version}" for version in (1, 2)}
+FOLDER = FOLDERS[VERSION]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from eth_abi.exceptions import DecodingError, EncodingError
 
 from te_chain.chain import Chain, Log, Receipt, Tx, checksummed, keccak
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.compiled import artifact
+from te_chain.ledger.compiled import FOLDERS, VERSION, artifact
 
 Parameter = Mapping[str, Any]
 
@@ -36,19 +36,19 @@ class Item:
 
 
 class Contract:
-    def __init__(self, chain: Chain, name: str, address: str) -> None:
-        self.chain, self.name, self.address = chain, name, address
-        self._events = {item.digest: item for item in items(name, "event").values()}
+    def __init__(self, chain: Chain, name: str, address: str, version: int = VERSION) -> None:
+        self.chain, self.name, self.address, self.version = chain, name, address, version
+        self._events = {item.digest: item for item in items(name, "event", version).values()}
 
     def tx(self, function: str, *args: Any, gas: int | None = None) -> Tx:
-        item = items(self.name, "function")[function]
+        item = items(self.name, "function", self.version)[function]
         return Tx(self.address, item.digest[:4] + pack(item.inputs, args), gas)
 
     def call(self, function: str, *args: Any, block: int | None = None) -> Any:
         """Calls a view function, and returns its one value, or a dictionary of several."""
         returned = self.chain.call(self.address, self.tx(function, *args).data, block=block)
         try:
-            values = unpack(items(self.name, "function")[function].outputs, returned)
+            values = unpack(items(self.name, "function", self.version)[function].outputs, returned)
         except DecodingError:
             raise ChainError(
                 f"there is no {self.name} contract at {self.address} on chain {self.chain.chain_id}. "
@@ -57,7 +57,7 @@ class Contract:
         return next(iter(values.values())) if len(values) == 1 else values
 
     def topic(self, event: str) -> bytes:
-        return items(self.name, "event")[event].digest
+        return items(self.name, "event", self.version)[event].digest
 
     def event(self, log: Log) -> Event | None:
         item = self._events.get(log.topics[0]) if log.topics else None
@@ -73,14 +73,17 @@ class Contract:
         return next(event for event in events if event and event.name == name)
 
 
-def creation(name: str, *args: Any) -> Tx:
-    return Tx(None, artifact(name).bytecode + pack(items(name, "constructor")[""].inputs, args))
+def creation(name: str, *args: Any, version: int = VERSION) -> Tx:
+    """Returns the transaction that deploys a contract with these arguments."""
+    code = artifact(name, FOLDERS[version]).bytecode
+    return Tx(None, code + pack(items(name, "constructor", version)[""].inputs, args))
 
 
 @cache
-def items(contract: str, kind: str) -> Mapping[str, Item]:
+def items(contract: str, kind: str, version: int = VERSION) -> Mapping[str, Item]:
+    """Returns a contract's functions, events or errors by name."""
     found = {}
-    for entry in artifact(contract).abi:
+    for entry in artifact(contract, FOLDERS[version]).abi:
         if entry["type"] == kind:
             name, inputs = entry.get("name", ""), entry["inputs"]
             signature = f"{name}({','.join(map(_type, inputs))})"

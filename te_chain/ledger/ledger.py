@@ -9,9 +9,9 @@ from te_chain.chain import Chain, Cursor, Key, MissingHistory, Receipt, Reverted
 from te_chain.chain.values import Topics
 from te_chain.core.errors import ChainError, InputError
 from te_chain.core.units import format_units
-from te_chain.ledger.contract import Contract, Event
-from te_chain.ledger.deployment import CONTRACTS, Committee, Deployment
-from te_chain.ledger.directory import Directory
+from te_chain.ledger.contract import Contract, Event, items
+from te_chain.ledger.deployment import Committee, Deployment
+from te_chain.ledger.directory import EVENTS, Directory
 from te_chain.ledger.documents import UnreadableError, decode_document
 from te_chain.ledger.opening import Opening
 from te_chain.ledger.records import RoundRecord
@@ -42,14 +42,32 @@ class Ledger:
             raise ChainError(
                 "the deployment does not have enough confirmations yet. Wait for blocks, or ask for fewer."
             )
-        self.chain, self.deployment = chain, deployment
-        contracts = [Contract(chain, name, deployment.contracts[name]) for name in CONTRACTS]
-        self.calendar, self.clearing, self.settlement, self.exchange = contracts
-        # Any token has the test token's interface, but for minting.
-        self.token = Contract(chain, "TestToken", deployment.token)
-        self._contracts = {contract.address: contract for contract in contracts}
-        self._directory = Directory()
-        self._directory_cursor = Cursor(chain)
+        self.chain, self.deployment, self.version = chain, deployment, deployment.version
+        named = {
+            name: Contract(chain, name, address, self.version)
+            for name, address in deployment.contracts.items()
+        }
+        self.exchange, self.calendar = named["Exchange"], named["Calendar"]
+        self.clearing, self.settlement = named["Clearing"], named["Settlement"]
+        # In version 1 the exchange does the work of the first three, and the others do not exist.
+        self.registry, self.accounts, self.bidding, self.periods, self.metering, self.verifier = (
+            named.get(name, self.exchange)
+            for name in ("Registry", "Accounts", "Bidding", "Periods", "Metering", "NodalVerifier")
+        )
+        # Any token has the test token's interface, but for minting and perhaps permits.
+        self.token = Contract(chain, "TestToken", deployment.token, self.version)
+        self._contracts = {contract.address: contract for contract in named.values()}
+        self._directory, self._directory_cursor = Directory(), Cursor(chain)
+        events = (items(name, "event", self.version) for name in named)
+        self._directory_topics = [known[name].digest for known in events for name in EVENTS if name in known]
+
+    def require_version_2(self, feature: str) -> None:
+        """Refuses a feature that version 1 of the contracts lacks. `feature` begins the sentence."""
+        if self.version == 1:
+            raise InputError(
+                f"{feature} needs version 2 of the contracts, and this deployment is version 1. "
+                "docs/upgrading.md says how to move a market."
+            )
 
     @cached_property
     def decimals(self) -> int:
@@ -89,12 +107,14 @@ class Ledger:
             raise self._explained(reverted) from None
 
     def _explained(self, reverted: Reverted) -> RefusedError:
-        return explain(reverted, self.directory().name, lambda units: format_units(units, self.decimals))
+        return explain(
+            reverted, self.directory().name, lambda units: format_units(units, self.decimals), self.version
+        )
 
     def events(
         self, from_block: int = 0, to_block: int | None = None, topics: Topics = ()
     ) -> Iterator[Event]:
-        """The four contracts' events in chain order."""
+        """Yields the contracts' events in chain order."""
         first = max(from_block, self.deployment.block)
         for log in self.chain.logs(list(self._contracts), topics, first, to_block):
             event = self._contracts[log.address].event(log)
@@ -102,16 +122,19 @@ class Ledger:
                 yield event
 
     def directory(self) -> Directory:
-        """Names, members and committees now. Only new blocks are read, unless the chain has reorganised."""
+        """Returns names, members, committees and tariffs as they are now. Only new blocks are read."""
         if self._directory_cursor.rewind():
             self._directory = Directory()
-        topics = [[self.exchange.topic("Registered"), self.exchange.topic("Appointed")]]
-        for event in self._directory_cursor.read(partial(self.events, topics=topics)):
+        for event in self._directory_cursor.read(partial(self.events, topics=[self._directory_topics])):
             self._directory.apply(event)
         return self._directory
 
+    def first_block_at(self, time: int) -> int:
+        """Returns the first block of the deployment whose time is at least this."""
+        return self.chain.first_block_at(time, self.deployment.block)
+
     def committee(self, record: RoundRecord) -> Committee:
-        return Committee.from_struct(self.exchange.call("committee", record.committee_id))
+        return Committee.from_struct(self.registry.call("committee", record.committee_id))
 
     def balances(self, address: str, block: int | None = None) -> Balances:
         return Balances(*self.exchange.call("balances", address, block=block).values())
@@ -123,20 +146,27 @@ class Ledger:
         """A round's terms and times, with no event read."""
         return Opening.from_struct(self.calendar.call("getTerms", number))
 
+    def round_state(self, number: int, block: int | None = None) -> dict[str, Any]:
+        """Returns the exchange's `Round`, with its `BookState` as "book". Its phase is 0 if there is none."""
+        state: dict[str, Any] = self.exchange.call("getRound", number, block=block)
+        if "book" not in state:
+            state["book"] = self.exchange.call("bookState", number, block=block)
+        return state
+
     def round(self, number: int) -> RoundRecord:
         """The round as it stands. Its events are checked against the contract's state."""
         head = self.chain.head().number
-        state = self.exchange.call("getRound", number, block=head) if 0 < number < 2**24 else None
+        state = self.round_state(number, head) if 0 < number < 2**24 else None
         if not state or not state["phase"]:
             count = self.round_count()
             newest = f"the newest is {count}" if count else "none has been opened"
             raise InputError(f"there is no round {number}; {newest}")
         record = None
         try:
-            first = state["openedBlock"] if self._stores_heights else 0
+            first = self._first_block(state["openedAt" if self.version > 1 else "openedBlock"])
             for event in self.events(first, head, [None, number.to_bytes(32)]):
                 if event.name == "RoundOpened":
-                    record = RoundRecord.opened(event)
+                    record = RoundRecord.opened(event, self.version)
                 elif record and event.args.get("round") == number:
                     record.apply(event)
                     if event.name in ("RoundEnded", "Released", "CommitmentEnded") and record.finished:
@@ -151,19 +181,35 @@ class Ledger:
         return record
 
     def published(self, digest: bytes) -> bytes:
-        block = self.calendar.call("publishedBlock", digest)
-        topics = [self.calendar.topic("Published"), digest]
-        first, last = (block, block) if self._stores_heights else (0, None)
-        for event in self.events(first, last, topics) if block else ():
+        """Returns the published document that has this hash."""
+        stamp = self._published_stamp(digest)
+        if not stamp:
+            raise UnreadableError(f"its piece 0x{digest.hex()} was never published")
+        first, after = self._first_block(stamp), self._first_block(stamp + 1)
+        last = after - 1 if after > first else None
+        for event in self.events(first, last, [self.calendar.topic("Published"), digest]):
             return bytes(event.args["document"])
-        raise UnreadableError(f"its piece 0x{digest.hex()} was never published")
+        self.chain.forget_logs()
+        raise MissingHistory(
+            f"the node left out the document 0x{digest.hex()}. Use a node that keeps all logs."
+        )
+
+    def _published_stamp(self, digest: bytes) -> int:
+        """Returns when a document was published, or in version 1 in which block; 0 if it was not."""
+        return int(self.calendar.call("publishedAt" if self.version > 1 else "publishedBlock", digest))
+
+    def _first_block(self, stamp: int) -> int:
+        """Returns where to look for an event from. Its stamp is a time, or in version 1 a block."""
+        if self.version > 1:
+            return self.first_block_at(stamp)
+        return stamp if self._stores_heights else 0
 
     def document(self, stored: bytes) -> dict[str, Any]:
         return decode_document(stored, self.published)
 
     def publish(self, key: Key, pieces: Sequence[bytes]) -> list[Receipt]:
         """Sends those that are not on the ledger yet."""
-        missing = (piece for piece in pieces if not self.calendar.call("publishedBlock", keccak(piece)))
+        missing = (piece for piece in pieces if not self._published_stamp(keccak(piece)))
         return [self.send(key, self.calendar.tx("publish", piece)) for piece in missing]
 
 

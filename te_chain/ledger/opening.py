@@ -6,7 +6,7 @@ from typing import Any
 from te_chain.core.terms import EarnSplit, Rule, Terms
 
 NO_VERIFIER = "0x" + "0" * 40
-_BIDDING_BYTES = (1, 1, 3, 2, 4, 3, 6, 6, 6)
+NO_HASH = bytes(32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,16 +22,19 @@ class Opening:
     reveal_window_s: int = 0  # after the gate, for sealed bids; with none they are not taken
     reveal_bond_micro: int = 0
     verifier: str = NO_VERIFIER
+    # Version 1 has none of these.
+    void_window_s: int = 0  # how long an arbiter has to void the result, if the committee has one
+    network_hash: bytes = NO_HASH  # what the verifier checks against
+    fixed_load_hash: bytes = NO_HASH  # what a retailer's standing bid places
 
     @property
     def book_closes(self) -> int:
         return self.gate_closes + self.reveal_window_s
 
     @property
-    def bidding_word(self) -> bytes:
-        """The terms that a bid needs, packed as the exchange stores them."""
-        fields = zip(self.to_struct()["bidding"].values(), _BIDDING_BYTES, strict=True)
-        return b"".join((value % 256**size).to_bytes(size) for value, size in reversed(list(fields)))
+    def oracles_late_at(self) -> int:
+        """The time from which a proven result needs no oracle."""
+        return (self.book_closes + self.result_deadline) // 2
 
     def to_struct(self) -> dict[str, Any]:
         terms = self.terms
@@ -60,6 +63,10 @@ class Opening:
             "providerBps": terms.earn.provider_bps,
             "earn": {"zBounds": terms.earn.z_bounds_milli, "keepBps": terms.earn.keep_bps},
             "verifier": self.verifier,
+            "voidWindowS": self.void_window_s,
+            "downward": terms.downward,
+            "networkHash": self.network_hash,
+            "fixedLoadHash": self.fixed_load_hash,
         }
 
     @classmethod
@@ -78,6 +85,7 @@ class Opening:
             max_loss_j=struct["maxLossJ"],
             max_loss_bps=struct["maxLossBps"],
             request_j=struct["requestJ"],
+            downward=struct.get("downward", False),
             earn=EarnSplit(tuple(earn["zBounds"]), tuple(earn["keepBps"]), struct["providerBps"]),
         )
         return cls(
@@ -90,4 +98,7 @@ class Opening:
             reveal_window_s=bidding["revealWindowS"],
             reveal_bond_micro=struct["revealBondMicro"],
             verifier=struct["verifier"],
+            void_window_s=struct.get("voidWindowS", 0),
+            network_hash=struct.get("networkHash", NO_HASH),
+            fixed_load_hash=struct.get("fixedLoadHash", NO_HASH),
         )

@@ -1,22 +1,23 @@
 """A result in the form that the clearing contract checks, and its way there."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from te_chain.chain import Key, Receipt, Tx, address_bytes, keccak
 from te_chain.core.errors import MarketError
 from te_chain.core.money import uplift_value
-from te_chain.core.orders import Book
+from te_chain.core.orders import Book, Role
 from te_chain.core.results import NodalPrice, Result
 from te_chain.core.terms import Rule
 from te_chain.ledger.contract import items, pack
 from te_chain.ledger.documents import encode_document
 from te_chain.ledger.ledger import Ledger
-from te_chain.ledger.records import Entry, RoundRecord
-from te_chain.ledger.signatures import TradeTerms, approval_digest
-from te_chain.ledger.wire import POSITION_BYTES, READING_BYTES, order_count, signed_bytes
+from te_chain.ledger.opening import NO_HASH
+from te_chain.ledger.records import Entry, RoundRecord, next_tally
+from te_chain.ledger.signatures import TradeTerms, approval_digest, hash_words
+from te_chain.ledger.wire import BASELINE_BYTES, DELIVERY_BYTES, POSITION_BYTES, order_count, signed_bytes
 
 EVIDENCE_FORMAT = 1
 PRICE_PARTS = ("energy_nano", "loss_nano", "congestion_nano", "voltage_nano")
@@ -28,10 +29,11 @@ TradeSignatures = Mapping[tuple[int, str], bytes]
 
 @dataclass(frozen=True)
 class Limits:
-    """How much one chunk takes. The first two are the contract's; the others suit common networks."""
+    """How much one chunk takes. The first three are the contract's; the others suit common networks."""
 
-    positions: int = 256
+    positions: int = 128
     position_bytes: int = 49_152
+    readings: int = 4096
     calldata_bytes: int = 100_000
     gas: int = 9_000_000
 
@@ -43,6 +45,7 @@ class Chunk:
     pages: set[int] = field(default_factory=set)
     positions: int = 0
     position_bytes: int = 0
+    readings: int = 0
     gas: int = 0
 
     def __add__(self, other: "Chunk") -> "Chunk":
@@ -52,6 +55,7 @@ class Chunk:
             self.pages | other.pages,
             self.positions + other.positions,
             self.position_bytes + other.position_bytes,
+            self.readings + other.readings,
             self.gas + other.gas,
         )
 
@@ -60,6 +64,7 @@ class Chunk:
         return (
             self.positions <= limits.positions
             and self.position_bytes <= limits.position_bytes
+            and self.readings <= limits.readings
             and size <= limits.calldata_bytes
             and self.gas + 30 * size <= limits.gas
         )
@@ -73,6 +78,9 @@ class Posting:
     losses_j: Sequence[int]
     evidence: bytes
     pieces: Sequence[bytes]  # published apart, if the evidence is long
+    version: int
+    trades_hash: bytes = NO_HASH
+    proof_hash: bytes = NO_HASH
 
     @cached_property
     def header(self) -> dict[str, Any]:
@@ -82,17 +90,19 @@ class Posting:
             "pageHashes": [keccak(page) for page in self.pages],
             "lossesJ": list(self.losses_j),
             "evidenceHash": keccak(self.evidence),
+            "tradesHash": self.trades_hash,
+            "proofHash": self.proof_hash,
         }
 
     @cached_property
     def result_hash(self) -> bytes:
-        return keccak(pack(items("Clearing", "function")["post"].inputs[:1], [self.header]))
+        return keccak(pack(items("Clearing", "function", self.version)["post"].inputs[:1], [self.header]))
 
-    def tx(self, ledger: Ledger, index: int, carry: bytes) -> Tx:
+    def tx(self, ledger: Ledger, index: int, tally: bytes) -> Tx:
         chunk = self.chunks[index]
         pages = [page if number in chunk.pages else b"" for number, page in enumerate(self.pages)]
         data = {"book": chunk.book, "fills": chunk.fills, "pricePages": pages}
-        return ledger.clearing.tx("post", self.header, data, carry, b"" if index else self.evidence)
+        return ledger.clearing.tx("post", self.header, data, tally, b"" if index else self.evidence)
 
 
 def price_pages(prices: Sequence[NodalPrice], rule: Rule) -> list[bytes]:
@@ -106,7 +116,7 @@ def trade_terms(record: RoundRecord, book: Book, result: Result) -> list[TradeTe
     """What the parties to each of a result's trades must sign."""
     pairs = zip(record.standing, record.order_places(), strict=True)
     owners = {place: entry.account for entry, places in pairs for place in places}
-    return [
+    deals = [
         TradeTerms(
             record.number,
             index,
@@ -119,6 +129,12 @@ def trade_terms(record: RoundRecord, book: Book, result: Result) -> list[TradeTe
         )
         for index, trade in enumerate(result.trades)
     ]
+    # The contract meets the sellers' sides in the order of the book's entries.
+    ranks = {place: rank for rank, place in enumerate(owners)}
+    trades_hash = NO_HASH
+    for deal in sorted(deals, key=lambda deal: ranks[result.trades[deal.index].sell_order]):
+        trades_hash = hash_words(trades_hash, hash_words(*deal.deal))
+    return [replace(deal, trades_hash=trades_hash) for deal in deals]
 
 
 def prepare(
@@ -127,6 +143,7 @@ def prepare(
     result: Result,
     signatures: TradeSignatures | None = None,
     limits: Limits | None = None,
+    proof_hash: bytes = NO_HASH,
 ) -> Posting:
     """Encodes a result of `book`, which is the record's, and cuts it into chunks."""
     chunks = [Chunk()]
@@ -146,64 +163,87 @@ def prepare(
     evidence, pieces = encode_document(
         {"format": EVIDENCE_FORMAT, "prices": parts, "evidence": result.evidence}
     )
-    return Posting(record.number, chunks, pages, result.losses_j, evidence, pieces)
+    trades_hash = trade_terms(record, book, result)[0].trades_hash if result.trades else NO_HASH
+    return Posting(
+        record.number,
+        chunks,
+        pages,
+        result.losses_j,
+        evidence,
+        pieces,
+        record.version,
+        trades_hash,
+        proof_hash,
+    )
 
 
 def post(ledger: Ledger, key: Key, record: RoundRecord, posting: Posting) -> list[Receipt]:
     """Sends the chunks that `record` does not show yet, so an interrupted posting carries on."""
     proposal = record.proposals.get(posting.result_hash)
     done = proposal.chunks if proposal else []
-    carry = done[-1].carry if done else b""
+    tally = done[-1].tally if done else b""
     receipts = ledger.publish(key, posting.pieces)
     for index in range(len(done), len(posting.chunks)):
-        receipts.append(ledger.send(key, posting.tx(ledger, index, carry)))
-        carry = ledger.clearing.event_in(receipts[-1], "ChunkChecked").args["carry"]
+        receipts.append(ledger.send(key, posting.tx(ledger, index, tally)))
+        tally = next_tally(ledger.clearing.event_in(receipts[-1], "ChunkChecked"))
     return receipts
 
 
 def approve_tx(ledger: Ledger, oracles: Sequence[Key], round_number: int, result_hash: bytes) -> Tx:
+    """Returns what records the oracles' signatures of a result. Anyone can send it."""
     digest = approval_digest(ledger.clearing, round_number, result_hash)
-    return ledger.clearing.tx(
-        "approve", round_number, result_hash, [key.sign_hash(digest) for key in oracles]
-    )
+    approvals = [{"oracle": key.address, "signature": key.sign_hash(digest)} for key in oracles]
+    signed = approvals if ledger.version > 1 else [approval["signature"] for approval in approvals]
+    return ledger.clearing.tx("approve", round_number, result_hash, signed)
+
+
+def void_tx(ledger: Ledger, round_number: int, reason: str) -> Tx:
+    """Returns the arbiter's transaction that cancels a cleared round."""
+    ledger.require_version_2("An arbiter")
+    return ledger.clearing.tx("voidResult", round_number, reason)
 
 
 def _pieces(record: RoundRecord, book: Book, result: Result, signatures: TradeSignatures) -> Iterator[Chunk]:
     """A chunk for each entry of the book."""
     terms = record.opening.terms
     sides = _trade_sides(record, book, result, signatures)
-    places = iter(record.order_places())
+    all_places = iter(record.order_places())
     for entry in record.entries:
         if entry.replaced:
             yield Chunk((entry.word | 1 << 16).to_bytes(32) + keccak(entry.payload), gas=7_000)
             continue
-        own = next(places)
-        cells = (book.orders[place].bus * terms.periods + book.orders[place].period for place in own)
+        places = next(all_places)
+        cells = (book.orders[place].bus * terms.periods + book.orders[place].period for place in places)
         pages = {0} if terms.rule is Rule.FLEX_UNIFORM else {cell // PAGE_PRICES for cell in cells}
-        trades = sum(len(sides.get(place, ())) for place in own)
+        metered = entry.role is Role.PLAYER
+        deliveries_bytes = DELIVERY_BYTES * min(len(places), 2 * terms.periods) * metered
+        trades = sum(len(sides.get(place, ())) for place in places)
         yield Chunk(
             book=entry.word.to_bytes(32) + entry.payload,
-            fills=_fills(terms.rule, book, result, own, sides),
+            fills=_fills(terms.rule, book, result, places, sides),
             pages=pages if terms.rule.uses_price_table else set(),
             positions=1,
-            position_bytes=POSITION_BYTES + READING_BYTES * (terms.periods + 1),
+            position_bytes=POSITION_BYTES
+            + BASELINE_BYTES
+            + (deliveries_bytes if record.version > 1 else 7 * terms.periods),
+            readings=terms.periods * metered,
             gas=_gas(entry, terms.periods, trades),
         )
 
 
-def _fills(rule: Rule, book: Book, result: Result, own: range, sides: Mapping[int, list[bytes]]) -> bytes:
+def _fills(rule: Rule, book: Book, result: Result, places: range, sides: Mapping[int, list[bytes]]) -> bytes:
     if rule is Rule.BILATERAL:
         return b"".join(
-            len(sides.get(place, ())).to_bytes(2) + b"".join(sides.get(place, ())) for place in own
+            len(sides.get(place, ())).to_bytes(2) + b"".join(sides.get(place, ())) for place in places
         )
-    fills = result.fills[own.start : own.stop]
+    fills = result.fills[places.start : places.stop]
     prices = (b"" if rule.uses_price_table else signed_bytes(fill.price_nano, 6) for fill in fills)
     data = b"".join(fill.quantity_j.to_bytes(6) + price for fill, price in zip(fills, prices, strict=True))
     if rule is Rule.DAY_AHEAD:
-        return data + uplift_value(book.orders[own.start : own.stop], fills).to_bytes(16)
+        return data + uplift_value(book.orders[places.start : places.stop], fills).to_bytes(16)
     if rule.is_flexibility:
         return data + signed_bytes(
-            result.baselines_j.get(book.orders[own.start].participant, 0), READING_BYTES
+            result.baselines_j.get(book.orders[places.start].participant, 0), BASELINE_BYTES
         )
     return data
 
@@ -225,10 +265,13 @@ def _trade_sides(
         ):
             if (deal.index, signer) not in signatures:
                 raise MarketError(f"{book.orders[place].participant} has not signed trade {deal.index + 1}")
-            side = deal.index.to_bytes(4) + address_bytes(other) + figures + signatures[deal.index, signer]
+            signature = signatures[deal.index, signer]
+            # Version 1 takes only the 65 bytes of a key's signature.
+            length = len(signature).to_bytes(2) if record.version > 1 else b""
+            side = deal.index.to_bytes(4) + address_bytes(other) + figures + length + signature
             sides.setdefault(place, []).append(side)
     return sides
 
 
 def _gas(entry: Entry, periods: int, trades: int) -> int:
-    return 5_000 + 3_000 * order_count(entry.payload) + 500 * periods + 32_000 * trades
+    return 5_000 + 3_000 * order_count(entry.payload) + 500 * periods + 40_000 * trades

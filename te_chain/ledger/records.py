@@ -1,23 +1,32 @@
 """A round as its events tell it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Protocol
 
-from te_chain.chain import keccak
+from te_chain.chain import Log, keccak
 from te_chain.core.orders import Bid, Book, Order, Role
+from te_chain.core.settlement import Reading
+from te_chain.core.terms import Terms
+from te_chain.ledger import wire
+from te_chain.ledger.compiled import VERSION
 from te_chain.ledger.contract import Event
 from te_chain.ledger.opening import Opening
-from te_chain.ledger.wire import (
-    Payout,
-    Position,
-    decode_payload,
-    decode_payouts,
-    decode_positions,
-    decode_readings,
-    order_count,
-)
+from te_chain.ledger.v1 import wire as v1_wire
+from te_chain.ledger.wire import Payout, Position, decode_payload, order_count
+
+
+class Encodings(Protocol):
+    """The packed records in which the versions of the contracts differ."""
+
+    def decode_positions(self, data: bytes, terms: Terms) -> list[Position]: ...
+    def encode_readings(self, readings: Iterable[Reading | None]) -> bytes: ...
+    def decode_readings(self, data: bytes, count: int) -> list[Reading | None]: ...
+    def decode_payouts(self, data: bytes) -> list[Payout]: ...
+
+
+ENCODINGS: dict[int, Encodings] = {1: v1_wire, 2: wire}
 
 
 class Phase(IntEnum):
@@ -55,7 +64,7 @@ class Entry:
 class CheckedChunk:
     fills: bytes
     positions: bytes
-    carry: bytes
+    tally: bytes  # what to post with the next chunk
     tx_hash: str
 
 
@@ -86,7 +95,11 @@ class Readings:
 class SettledChunk:
     payouts: list[Payout]
     to_provider_units: int
-    tx_hash: str
+    log: Log
+
+    @property
+    def tx_hash(self) -> str:
+        return self.log.tx_hash
 
 
 @dataclass
@@ -99,13 +112,20 @@ class RoundRecord:
     opened_tx: str
     opened_block: int
     last_block: int
+    version: int = VERSION
     phase: Phase = Phase.OPEN
+    period_start: int | None = None  # of its settlement period; version 1 has none
+    supplier: str | None = None  # the other side of its period's imbalances, as of when it joined
+    under_tariff: bool = False
     submissions: list[Entry] = field(default_factory=list)
     commitments: dict[str, str] = field(
         default_factory=dict
     )  # sealed and not yet revealed, with their transactions
     proposals: dict[bytes, Proposal] = field(default_factory=dict)
-    accepted: Proposal | None = None
+    accepted: Proposal | None = None  # it stays if it is voided
+    payable_at: int = 0  # until then the arbiter may void the result
+    by_quorum: bool = True  # or else by proof alone
+    void_reason: str | None = None
     readings: dict[int, Readings] = field(default_factory=dict)  # the last posted for each chunk
     settled: list[SettledChunk] = field(default_factory=list)
     released: int = 0  # entries freed after a cancellation, from the end of the book
@@ -114,11 +134,13 @@ class RoundRecord:
     _standing: dict[tuple[str, int], Entry] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def opened(cls, event: Event) -> "RoundRecord":
+    def opened(cls, event: Event, version: int = VERSION) -> "RoundRecord":
         args, log = event.args, event.log
         opening = Opening.from_struct(args["terms"])
         place = (log.tx_hash, log.block_number, log.block_number)
-        return cls(args["round"], opening, args["committee"], args["sponsor"], args["document"], *place)
+        return cls(
+            args["round"], opening, args["committee"], args["sponsor"], args["document"], *place, version
+        )
 
     def apply(self, event: Event) -> None:
         """Takes the round's next event."""
@@ -143,23 +165,36 @@ class RoundRecord:
                     result_hash, args["oracle"], args["header"], args["evidence"]
                 )
             case "ChunkChecked":
-                chunk = CheckedChunk(args["fills"], args["positions"], args["carry"], tx_hash)
+                chunk = CheckedChunk(args["fills"], args["positions"], next_tally(event), tx_hash)
                 self.proposals[args["resultHash"]].chunks.append(chunk)
             case "ResultApproved":
                 self.proposals[args["resultHash"]].approvals[args["oracle"]] = tx_hash
             case "ResultAccepted":
                 self.accepted, self.phase = self.proposals[args["resultHash"]], Phase.CLEARED
+                self.payable_at, self.by_quorum = args.get("payableAt", 0), args.get("byQuorum", True)
+            case "ResultVoided":
+                self.void_reason = args["reason"]
+            case "RoundPlaced":
+                supplier = args["state"]["supplier"]
+                self.period_start, self.under_tariff = args["period"], bool(args["state"]["tariff"])
+                self.supplier = supplier if int(supplier, 16) else None
             case "ReadingsPosted":
                 self.readings[args["index"]] = Readings(args["readings"], tx_hash)
             case "ChunkSettled":
                 self.settled.append(
-                    SettledChunk(decode_payouts(args["payouts"]), args["toProvider"], tx_hash)
+                    SettledChunk(
+                        self.encodings.decode_payouts(args["payouts"]), args["toProvider"], event.log
+                    )
                 )
             case "Released":
                 self.released += args["entries"]
             case "RoundEnded":
                 self.phase, self.ended_tx = Phase(args["phase"]), tx_hash
                 self.to_sponsor_units = args["toPledge"] + args["toSponsor"]
+
+    @property
+    def encodings(self) -> Encodings:
+        return ENCODINGS[self.version]
 
     @property
     def entries(self) -> list[Entry]:
@@ -189,11 +224,11 @@ class RoundRecord:
         roles: dict[str, Role] = {}
         history = []
         for entry in self.submissions:
-            participant, own = name(entry.account), parts.setdefault(entry.account, {})
-            own[entry.part], details = decode_payload(entry.payload, participant)
+            participant, by_part = name(entry.account), parts.setdefault(entry.account, {})
+            by_part[entry.part], details = decode_payload(entry.payload, participant)
             if entry.payload:
                 roles[entry.account] = entry.role
-            orders = tuple(order for part in sorted(own) for order in own[part])
+            orders = tuple(order for part in sorted(by_part) for order in by_part[part])
             history.append(Bid(participant, orders, roles.get(entry.account, Role.PLAYER), details))
         return Book(tuple(history))
 
@@ -210,18 +245,26 @@ class RoundRecord:
     def positions(self) -> list[list[Position]]:
         """The accepted result's positions by chunk: one for each standing entry, in order."""
         chunks = self.accepted.chunks if self.accepted else []
-        return [decode_positions(chunk.positions, self.opening.terms) for chunk in chunks]
+        return [self.encodings.decode_positions(chunk.positions, self.opening.terms) for chunk in chunks]
+
+    def meter_readings(self) -> dict[str, list[Reading | None]]:
+        """Returns each metered account's last readings, if the round takes its own. None is a missing one."""
+        periods = self.opening.terms.periods
+        found: dict[str, list[Reading | None]] = {}
+        for index, positions in enumerate(self.positions()):
+            metered = [position.account for position in positions if position.scheduled_j is not None]
+            data = self.readings[index].data if index in self.readings else b""
+            values = self.encodings.decode_readings(data, len(metered) * periods)
+            for place, account in enumerate(metered):
+                found[account] = values[place * periods : (place + 1) * periods]
+        return found
 
     def readings_j(self) -> dict[str, list[int | None]]:
-        """Each metered account's net export in each period, with None where there is no reading."""
-        periods = self.opening.terms.periods
-        found: dict[str, list[int | None]] = {}
-        for index, positions in enumerate(self.positions()):
-            values = decode_readings(self.readings[index].data) if index in self.readings else []
-            metered = (position for position in positions if position.scheduled_j is not None)
-            for place, position in enumerate(metered):
-                found[position.account] = values[place * periods : (place + 1) * periods] or [None] * periods
-        return found
+        """Returns the net export of each of `meter_readings`."""
+        return {
+            account: [reading.net_export_j if reading else None for reading in readings]
+            for account, readings in self.meter_readings().items()
+        }
 
     def _submit(self, entry: Entry) -> None:
         earlier = self._standing.get((entry.account, entry.part))
@@ -229,3 +272,8 @@ class RoundRecord:
             earlier.replaced = True
         self._standing[entry.account, entry.part] = entry
         self.submissions.append(entry)
+
+
+def next_tally(chunk_checked: Event) -> bytes:
+    """Returns what to post with the next chunk. Version 1 calls it the carry."""
+    return bytes(chunk_checked.args.get("tally", chunk_checked.args.get("carry", b"")))

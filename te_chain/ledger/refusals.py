@@ -9,8 +9,9 @@ from eth_abi.exceptions import DecodingError
 from te_chain.chain import Reverted
 from te_chain.core.errors import ChainError
 from te_chain.core.units import to_kwh, to_price
+from te_chain.ledger.compiled import VERSION
 from te_chain.ledger.contract import items, unpack
-from te_chain.ledger.deployment import CONTRACTS
+from te_chain.ledger.deployment import CONTRACTS_BY_VERSION
 from te_chain.ledger.records import Phase
 
 _TOO_LARGE = "an amount is larger than the contracts can hold. Use a smaller one."
@@ -23,7 +24,7 @@ SENTENCES = {
         "the DSO has pledged {pledged}, and the round needs a bond of {needed}. The DSO must add "
         "the rest with `te-chain deposit AMOUNT --pledge`."
     ),
-    "InDebt": "{account} owes {debt} from an earlier round. Run `te-chain deposit --repay`, then bid again.",
+    "InDebt": "{account} owes {debt} and must pay that first. Run `te-chain deposit --repay`.",
     "BadRecipient": "tokens cannot go to that address. Name an ordinary account.",
     "UnsupportedToken": "the token has more than 18 decimals. Choose another.",
     "SafeERC20FailedOperation": (
@@ -41,7 +42,69 @@ SENTENCES = {
         "deployment or chain. Sign again."
     ),
     "SignatureExpired": "the signature ran out at {deadline}. Sign again.",
+    "CoverNeeded": (
+        "{account} must keep {cover} as its tariff's cover, so it can use only {spare}. Deposit more, or ask "
+        "for less. The cover is freed once it has left and its days are final."
+    ),
+    "PermitNotUsed": "the token has no ERC-2612 permits. Approve the escrow and deposit by transaction.",
+    "ERC2612ExpiredSignature": "the permit ran out at {deadline}. Sign again.",
+    "ERC2612InvalidSigner": "the permit was used already, or names another amount. Sign again.",
+    # Accounts
+    "NotOwner": "{caller} is not the owner of {account}. Use the owner's key.",
+    "AccountRecovered": "the recovery address of {account} has taken it over. Use that key.",
+    "NotRecovery": "{caller} is not this account's recovery address. Use that key.",
+    "BadRecoveryDelay": "a recovery's delay is at least {leastS} s, so that the owner can veto it.",
+    "RecoveryNotDue": "the takeover is not due (its time: {takeoverAt}). Start it, and wait for its delay.",
+    # Tariffs
+    "BadTariff": (
+        "a tariff runs from one local midnight to a later one, with intervals of at least five minutes that "
+        "fill each day. It waits at most 90 days for readings, and is final after that and within two years."
+    ),
+    "SupplierUnwilling": (
+        "{supplier} has not agreed to be the supplier. It agrees with `te-chain deposit AMOUNT --pledge`."
+    ),
+    "TariffTooEarly": (
+        "a tariff cannot start or end before {earliest}, as a day before then has begun or has a round. "
+        "Choose a later day."
+    ),
+    "NoSuchDay": "no day of the tariff starts at {start}. Check the date and the time zone.",
+    "NoSuchTariff": "there is no tariff {tariff}. See `te-chain status`.",
+    "WrongPrices": "these are not the day's prices, one pair for each interval. Run the command again.",
+    "PricesFixed": "the day from {periodStart} has its prices or has been settled, so they cannot change.",
+    "PriceOutsideTariff": (
+        "the price {price} in interval {interval} is outside the tariff's bounds, {lowest} to {highest}. "
+        "Wider bounds need a new tariff, which members must accept."
+    ),
+    "NotMetered": "{account} is not registered as a player, so it has no meter to bill. Ask the operator.",
+    "CapacityChanged": "the registered capacity of {account} has changed. Check it, and join again.",
+    "RejoinLeavesGap": (
+        "this account left at {leftAt}, and those days can be corrected until {finalAt}. Join from the time "
+        "of leaving, or wait until then."
+    ),
+    "CoverMissing": "the tariff asks {account} for a cover of {cover}, and it has {free} free. Deposit more.",
+    # Settlement periods
+    "Straddles": (
+        "the round would lie partly in the settlement period from {periodStart}, and partly outside it. Keep "
+        "it within one day of the tariff, or within or apart from the rounds that are open."
+    ),
+    "NotWholeIntervals": (
+        "flexibility round {round} must cover whole metering intervals of {intervalS} s. Change the times."
+    ),
+    "PeriodClosed": "settlement of the time from {periodStart} has begun, so no round can join. Start later.",
+    "PeriodFull": "the period from {periodStart} has as many rounds as can be settled. Use longer rounds.",
+    "ResultTooLate": (
+        "the round's result must be final before its settlement period's meter deadline, {meterDeadline}."
+    ),
+    "NoSuchPeriod": "no settlement period starts at {periodStart}.",
+    "PeriodNotOver": "this settlement period is metered once it ends, at {end}.",
+    "RoundUnpaid": "round {round} must end before its period is metered. Run `te-chain settle`.",
+    "PastFinalDate": "the period from {periodStart} has been final since {finalAt}, and takes no readings.",
+    "WrongRecord": "the record of {account} is out of date. Run the command again.",
+    "NothingToBill": "{account} has neither accepted the tariff for this day nor bid in it.",
+    "BillIsFinal": "{account} has been billed on actual readings, which is final where there is no tariff.",
     # Roles
+    "CannotRenounce": "a market must keep an operator. Transfer the ownership instead.",
+    "NotArbiter": "{account} is not this round's arbiter. Use the key of the one that was when it opened.",
     "OwnableUnauthorizedAccount": "{account} is not the operator. Use the operator's key.",
     "NotOperator": "{account} is not the operator. Use the operator's key.",
     "NotRequester": (
@@ -74,6 +137,7 @@ SENTENCES = {
         "a flexibility round has one period, no negative prices, and an escrow of its request times its "
         "reward."
     ),
+    "BadVerifier": "only a nodal round can be proven, and only by the deployment's own verifier.",
     "SlotNotDue": "round {slot} of the schedule is open already, is not due yet, or is no longer scheduled.",
     # Bidding
     "GateClosed": (
@@ -103,6 +167,11 @@ SENTENCES = {
         "order {index} may have traded already, so it must stay, at a price no worse. Withdraw what "
         "remains of it instead."
     ),
+    "BidIsSealed": "{account} has a sealed bid in this round. Cancel that before bidding openly.",
+    "NotGridOrRetailer": "{account} is neither the grid nor a retailer, so it cannot leave a standing bid.",
+    "NoStandingBid": "{account} has left no such standing bid for a round of this kind and length.",
+    "AlreadyBid": "{account} has bid or cancelled in this round, so its standing bid does not apply.",
+    "StandingBidTooLarge": "the standing bid of {account} would lock more than it allows for one round.",
     "NotSealed": "round {round} takes no sealed bids. Bid openly.",
     "NoCommitment": "{account} has no sealed bid waiting in this round.",
     "CommitmentMismatch": (
@@ -152,7 +221,12 @@ SENTENCES = {
         " open rounds with a larger DSO bond."
     ),
     "ResultNotChecked": "that result has not been posted whole for this round. Post all its chunks first.",
+    "ResultNotProven": "the verifier has not proven that result. Post its proof first.",
+    "OraclesNotLate": "a result needs the oracles' signatures until {lateAt}.",
+    "TooLateToVoid": "round {round} has been payable since {payableAt}, so its result stands.",
     # Settling
+    "NotDelivered": "a round is paid out once its delivery ends, at {deliveryEnds}.",
+    "NotAlone": "round {round} is metered with its whole period, from {periodStart}. Run the command again.",
     "WrongPhase": "round {round} is {phase}, so this cannot be done. See `te-chain status`.",
     "NotCleared": (
         "round {round} is {phase}, and only a cleared round is metered or pays out. See `te-chain status`."
@@ -162,14 +236,15 @@ SENTENCES = {
     "ChunkNotPending": "chunk {index} is settled already, or is not the next. Run the command again.",
     "WrongReadings": "these are not the readings last posted for the chunk. Run the command again.",
     "WrongPositions": "these are not the positions of the next chunk. Run the command again.",
-    "ReadingsMissing": "a reading of {account} is missing. Wait for the meter agent, or until {deadline}.",
+    "ReadingsMissing": "a reading of {account} is missing or estimated. Wait for it, or until {deadline}.",
     "BookMismatch": "someone else has freed part of this book meanwhile. Run the command again.",
 }
 
-_ACCOUNTS = {"account", "sender"}
-_AMOUNTS = {"needed", "free", "pledged", "debt", "balance", "allowance", "paidOut", "bond"}
-_PRICES = {"price", "limit", "floor", "cap"}
-_TIMES = {"deadline", "closedAt", "from", "until"}
+_ACCOUNTS = {"account", "sender", "caller", "supplier"}
+_AMOUNTS = {"needed", "free", "pledged", "debt", "balance", "allowance", "paidOut", "bond", "cover", "spare"}
+_PRICES = {"price", "limit", "floor", "cap", "lowest", "highest"}
+_TIMES = {"deadline", "closedAt", "from", "until", "earliest", "start", "end", "deliveryEnds", "periodStart"}
+_TIMES |= {"payableAt", "lateAt", "finalAt", "leftAt", "takeoverAt", "meterDeadline"}
 
 
 class RefusedError(ChainError):
@@ -186,10 +261,12 @@ def utc_text(time_s: int) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
-def explain(reverted: Reverted, name: Callable[[str], str], amount: Callable[[int], str]) -> RefusedError:
-    """`name` and `amount` spell accounts and token units."""
-    for contract in (*CONTRACTS, "TestToken"):
-        for item in items(contract, "error").values():
+def explain(
+    reverted: Reverted, name: Callable[[str], str], amount: Callable[[int], str], version: int = VERSION
+) -> RefusedError:
+    """Turns a revert into a sentence. `name` and `amount` spell accounts and token units."""
+    for contract in (*CONTRACTS_BY_VERSION[version], "TestToken"):
+        for item in items(contract, "error", version).values():
             if item.digest[:4] != reverted.data[:4]:
                 continue
             try:
@@ -217,4 +294,4 @@ def _show(key: str, value: Any, name: Callable[[str], str], amount: Callable[[in
         return Phase(value).name.lower() if value else "not open yet"
     if key.endswith("J"):
         return f"{to_kwh(value):,.6f}".rstrip("0").rstrip(".") + " kWh"
-    return str(value + 1 if key in ("index", "period") else value)
+    return str(value + 1 if key in ("index", "period", "interval") else value)

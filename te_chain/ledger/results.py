@@ -11,7 +11,7 @@ from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import EVIDENCE_FORMAT, PRICE_PARTS, price_pages
 from te_chain.ledger.records import Proposal, RoundRecord
-from te_chain.ledger.wire import READING_BYTES, Cursor
+from te_chain.ledger.wire import BASELINE_BYTES, Reader
 
 
 def read_result(ledger: Ledger, record: RoundRecord, book: Book, proposal: Proposal) -> Result:
@@ -25,7 +25,7 @@ def read_result(ledger: Ledger, record: RoundRecord, book: Book, proposal: Propo
     if [keccak(page) for page in price_pages(prices, terms.rule)] != proposal.header["pageHashes"]:
         raise UnreadableError("the published prices are not the ones that the fills were paid at")
 
-    cursor = Cursor(b"".join(chunk.fills for chunk in proposal.chunks))
+    reader = Reader(b"".join(chunk.fills for chunk in proposal.chunks))
     fills = [Fill(0, 0)] * len(book.orders)
     sides: dict[tuple[int, int, int, int], dict[Side, list[int]]] = {}
     baselines_j = {}
@@ -33,19 +33,19 @@ def read_result(ledger: Ledger, record: RoundRecord, book: Book, proposal: Propo
         for place in places:
             order = book.orders[place]
             if terms.rule is Rule.BILATERAL:
-                for _ in range(cursor.unsigned(2)):
-                    index, _other = cursor.unsigned(4), cursor.take(20)
-                    deal = (index, cursor.unsigned(6), cursor.signed(6), cursor.signed(6))
+                for _ in range(reader.unsigned(2)):
+                    index, _other = reader.unsigned(4), reader.take(20)
+                    deal = (index, reader.unsigned(6), reader.signed(6), reader.signed(6))
                     sides.setdefault(deal, {side: [] for side in Side})[order.side].append(place)
-                    cursor.take(65)
+                    reader.take(reader.unsigned(2) if record.version > 1 else 65)
             elif terms.rule.uses_price_table:
                 cell = 0 if terms.rule is Rule.FLEX_UNIFORM else order.period * bus_count + order.bus
-                fills[place] = Fill(cursor.unsigned(6), prices[cell].price_nano)
+                fills[place] = Fill(reader.unsigned(6), prices[cell].price_nano)
             else:
-                fills[place] = Fill(cursor.unsigned(6), cursor.signed(6))
+                fills[place] = Fill(reader.unsigned(6), reader.signed(6))
         if terms.rule is Rule.DAY_AHEAD:
-            cursor.take(16)
-        elif terms.rule.is_flexibility and (baseline_j := cursor.signed(READING_BYTES)):
+            reader.take(16)
+        elif terms.rule.is_flexibility and (baseline_j := reader.signed(BASELINE_BYTES)):
             baselines_j[book.orders[places.start].participant] = baseline_j
     trades = _trades(sides)
     return Result(

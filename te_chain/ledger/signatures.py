@@ -1,7 +1,7 @@
 """EIP-712 digests. Each is bound to one chain and one contract."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from eth_abi.exceptions import EncodingError
@@ -11,16 +11,10 @@ from te_chain.chain.recursion import restore_recursion_limit
 from te_chain.core.errors import InputError
 from te_chain.ledger.contract import Contract
 
-_NAME_AND_VERSION = ("te-chain", "1")
 _DOMAIN = "EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)"
-_BID = "Bid(uint24 round,address account,uint16 revision,bytes payload)"
+BID = "Bid(uint24 round,address account,uint16 revision,bytes payload)"
 _APPROVAL = "Approval(uint24 round,bytes32 resultHash)"
-_WITHDRAWAL = "Withdrawal(address account,address to,uint96 amount,uint256 nonce,uint256 deadline)"
-_REPAYMENT = "Repayment(address account,uint96 amount,uint256 nonce,uint256 deadline)"
-_TRADE = (
-    "Trade(uint24 round,uint32 index,address seller,address buyer,uint8 period,uint48 quantityJ,"
-    "int48 price,int48 charge)"
-)
+_DEAL = "uint32 index,address seller,address buyer,uint8 period,uint48 quantityJ,int48 price,int48 charge"
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,33 +29,29 @@ class TradeTerms:
     quantity_j: int
     price_nano: int
     charge_nano: int
+    trades_hash: bytes = bytes(32)  # of all the result's trades, so that renegotiating them voids this
+
+    @property
+    def deal(self) -> tuple[int | str, ...]:
+        """The fields of the contracts' `Trade`."""
+        figures = (self.period, self.quantity_j, self.price_nano, self.charge_nano)
+        return (self.index, self.seller, self.buyer, *figures)
 
 
-def bid_digest(exchange: Contract, round_number: int, account: str, revision: int, payload: bytes) -> bytes:
-    return _digest(exchange, _BID, round_number, account, revision, payload)
-
-
-def withdrawal_digest(
-    exchange: Contract, account: str, to: str, units: int, nonce: int, deadline: int
-) -> bytes:
-    return _digest(exchange, _WITHDRAWAL, account, to, units, nonce, deadline)
-
-
-def repayment_digest(exchange: Contract, account: str, units: int, nonce: int, deadline: int) -> bytes:
-    return _digest(exchange, _REPAYMENT, account, units, nonce, deadline)
+def bid_digest(bidding: Contract, round_number: int, account: str, revision: int, payload: bytes) -> bytes:
+    return digest_of(typed_data(bidding, BID, (round_number, account, revision, payload)))
 
 
 def approval_digest(clearing: Contract, round_number: int, result_hash: bytes) -> bytes:
-    return _digest(clearing, _APPROVAL, round_number, result_hash)
+    return digest_of(typed_data(clearing, _APPROVAL, (round_number, result_hash)))
 
 
-def trade_digest(clearing: Contract, trade: TradeTerms) -> bytes:
-    return _digest(clearing, _TRADE, *astuple(trade))
-
-
-def typed_data(exchange: Contract, kind: str, values: Sequence[int | str]) -> dict[str, Any]:
-    """Returns a "Bid", "Withdrawal" or "Repayment" as a wallet's `eth_signTypedData_v4` takes it."""
-    return _typed(exchange, {"Bid": _BID, "Withdrawal": _WITHDRAWAL, "Repayment": _REPAYMENT}[kind], values)
+def trade_digest(clearing: Contract, trade: TradeTerms, epoch: int = 0) -> bytes:
+    """Returns what a party signs. `epoch` is its entry in `Directory.signature_epochs`, if it has one."""
+    if clearing.version == 1:
+        return digest_of(typed_data(clearing, f"Trade(uint24 round,{_DEAL})", (trade.round, *trade.deal)))
+    struct = f"Trade(uint24 round,bytes32 tradesHash,uint8 epoch,{_DEAL})"
+    return digest_of(typed_data(clearing, struct, (trade.round, trade.trades_hash, epoch, *trade.deal)))
 
 
 def hash_words(*fields: int | str | bytes) -> bytes:
@@ -69,9 +59,9 @@ def hash_words(*fields: int | str | bytes) -> bytes:
     return keccak(b"".join(map(_word, fields)))
 
 
-def _typed(contract: Contract, struct: str, values: Sequence[int | str | bytes]) -> dict[str, Any]:
-    """Builds the EIP-712 document of a struct, which is declared as in its type hash."""
-    domain = (*_NAME_AND_VERSION, contract.chain.chain_id, contract.address)
+def typed_data(contract: Contract, struct: str, values: Sequence[int | str | bytes]) -> dict[str, Any]:
+    """Builds a struct's document for `eth_signTypedData_v4`. The struct is declared as in its type hash."""
+    domain = ("te-chain", str(contract.version), contract.chain.chain_id, contract.address)
     types, named = {}, []
     for declaration, members in ((_DOMAIN, domain), (struct, values)):
         name, _, listed = declaration.removesuffix(")").partition("(")
@@ -80,12 +70,13 @@ def _typed(contract: Contract, struct: str, values: Sequence[int | str | bytes])
     return {"types": types, "primaryType": name, "domain": named[0], "message": named[1]}
 
 
-def _digest(contract: Contract, struct: str, *values: int | str | bytes) -> bytes:
+def digest_of(document: dict[str, Any]) -> bytes:
+    """Returns the hash that signs an EIP-712 document."""
     from eth_account.messages import encode_typed_data
 
     restore_recursion_limit()
     try:
-        message = encode_typed_data(full_message=_typed(contract, struct, values))
+        message = encode_typed_data(full_message=document)
     except EncodingError as error:
         raise InputError(f"a value is outside the range that the contracts hold: {error}") from None
     return keccak(b"\x19" + message.version + message.header + message.body)

@@ -1,22 +1,27 @@
-"""The contracts' packed encodings of bids, positions, readings and payouts."""
+"""The contracts' packed encodings of bids, positions, prices, readings and payouts."""
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from te_chain.chain import checksummed
 from te_chain.core.errors import InputError
 from te_chain.core.orders import MAX_DETAILS_BYTES, MAX_ORDERS_IN_BID, Bid, Json, Order, Role, Side
+from te_chain.core.settlement import Delivery, Reading
+from te_chain.core.tariff import Prices
 from te_chain.core.terms import Terms
 from te_chain.ledger.documents import UnreadableError, compact_json, parse_json
 
-READING_BYTES = 7
-POSITION_BYTES = 57
-_NO_READING = -(2**55)
+BASELINE_BYTES = 7
+POSITION_BYTES = 59
+DELIVERY_BYTES = 16
+NO_TIER = 255
+_MAX_READING_BYTES = 8
+_ACTUAL, _ESTIMATED = 1, 2
 _FLAGS = {"taker": 2, "storage": 4, "reactive": 8, "indivisible": 16, "withdrawn": 32}
 
 
-class Cursor:
+class Reader:
     """Reads big-endian fields from left to right."""
 
     def __init__(self, data: bytes) -> None:
@@ -78,17 +83,17 @@ def order_count(payload: bytes) -> int:
 
 def decode_payload(payload: bytes, participant: str) -> tuple[tuple[Order, ...], Json]:
     """Details that cannot be read count as none, so that one bid cannot stall a round."""
-    cursor = Cursor(payload)
+    reader = Reader(payload)
     orders = []
-    for _ in range(cursor.unsigned(2)):
-        flags, period, bus = cursor.unsigned(1), cursor.unsigned(1), cursor.unsigned(2)
+    for _ in range(reader.unsigned(2)):
+        flags, period, bus = reader.unsigned(1), reader.unsigned(1), reader.unsigned(2)
         side = Side.SELL if flags & 1 else Side.BUY
         marks = {name: True for name, bit in _FLAGS.items() if flags & bit}
-        orders.append(Order(participant, bus, side, cursor.unsigned(6), cursor.signed(6), period, **marks))
+        orders.append(Order(participant, bus, side, reader.unsigned(6), reader.signed(6), period, **marks))
     details: Json = {}
-    if cursor:
+    if reader:
         with suppress(UnreadableError):
-            details = parse_json(payload[cursor.offset :])
+            details = parse_json(payload[reader.offset :])
     return tuple(orders), details
 
 
@@ -104,66 +109,111 @@ class Position:
     earning_units: int
     scheduled_j: tuple[int, ...] | None  # net export in each period; None if the account is not metered
     baseline_j: int
+    deliveries: tuple[Delivery, ...] = ()  # version 1 has only the schedule
+    packed: bytes = field(default=b"", repr=False)
 
 
 def decode_positions(data: bytes, terms: Terms) -> list[Position]:
-    cursor = Cursor(data)
+    reader = Reader(data)
     positions = []
-    while cursor:
-        account, lock_micro, earn, flags = (
-            cursor.address(),
-            cursor.unsigned(6),
-            cursor.unsigned(6),
-            cursor.unsigned(1),
-        )
-        cash, earning = cursor.signed(12), cursor.unsigned(12)
-        scheduled = tuple(cursor.signed(READING_BYTES) for _ in range(terms.periods)) if flags & 1 else None
-        baseline = cursor.signed(READING_BYTES) if terms.rule.is_flexibility else 0
-        positions.append(
-            Position(account, lock_micro, earn, bool(flags & 2), cash, earning, scheduled, baseline)
-        )
+    while reader:
+        start = reader.offset
+        account, lock_micro, earn_nano = reader.address(), reader.unsigned(6), reader.unsigned(6)
+        flags, cash_units, earning_units = reader.unsigned(1), reader.signed(12), reader.unsigned(12)
+        deliveries, scheduled_j = [], [0] * terms.periods
+        for _ in range(reader.unsigned(2)):
+            period, sells = divmod(reader.unsigned(2), 2)
+            deliveries.append(delivery := Delivery(period, bool(sells), reader.unsigned(7), reader.signed(7)))
+            scheduled_j[period] += delivery.quantity_j if sells != terms.downward else -delivery.quantity_j
+        baseline_j = reader.signed(BASELINE_BYTES) if terms.rule.is_flexibility else 0
+        money = (lock_micro, earn_nano, bool(flags & 2), cash_units, earning_units)
+        energy = (tuple(scheduled_j) if flags & 1 else None, baseline_j, tuple(deliveries))
+        positions.append(Position(account, *money, *energy, data[start : reader.offset]))
     return positions
 
 
-def encode_readings(readings_j: Iterable[int | None]) -> bytes:
-    encoded = []
-    for reading_j in readings_j:
-        if reading_j is not None and abs(reading_j) >= -_NO_READING:
-            raise InputError(f"a meter reading of {reading_j} J is outside the range that the contracts hold")
-        encoded.append(signed_bytes(_NO_READING if reading_j is None else reading_j, READING_BYTES))
-    return b"".join(encoded)
+def encode_leg(round_number: int, terms: Terms, due_units: int, position: Position) -> bytes:
+    """Packs a held position with what a settlement run needs of its round."""
+    direction, penalty_nano = 0, 0
+    if terms.rule.is_flexibility:
+        direction, penalty_nano = -1 if terms.downward else 1, terms.shortfall_price_nano
+    times = round_number.to_bytes(3) + terms.start_utc_s.to_bytes(4) + terms.period_s.to_bytes(3)
+    money = due_units.to_bytes(12) + signed_bytes(direction, 1) + signed_bytes(penalty_nano, 6)
+    return times + bytes([terms.periods]) + money + len(position.packed).to_bytes(2) + position.packed
 
 
-def decode_readings(data: bytes) -> list[int | None]:
-    cursor = Cursor(data)
-    values = (cursor.signed(READING_BYTES) for _ in range(len(data) // READING_BYTES))
-    return [None if value == _NO_READING else value for value in values]
+def encode_prices(prices: Prices) -> bytes:
+    pairs = zip(prices.import_nano, prices.export_nano, strict=True)
+    try:
+        return b"".join(signed_bytes(price_nano, 6) for pair in pairs for price_nano in pair)
+    except OverflowError:
+        raise InputError("a tariff's price is outside the range that the contracts hold") from None
+
+
+def decode_prices(data: bytes) -> Prices:
+    reader = Reader(data)
+    prices_nano = tuple(reader.signed(6) for _ in range(len(data) // 6))
+    return Prices(prices_nano[0::2], prices_nano[1::2])
+
+
+def encode_readings(readings: Iterable[Reading | None]) -> bytes:
+    """Packs readings, each in as many bytes as the largest needs."""
+    words = [
+        4 * reading.net_export_j + (_ESTIMATED if reading.estimated else _ACTUAL) if reading else 0
+        for reading in readings
+    ]
+    largest = max(words, key=abs, default=0)
+    width = largest.bit_length() // 8 + 1
+    if width > _MAX_READING_BYTES:
+        raise InputError(f"a meter reading of {largest // 4} J is outside the range that the contracts hold")
+    return b"".join(signed_bytes(word, width) for word in words)
+
+
+def decode_readings(data: bytes, count: int) -> list[Reading | None]:
+    """Unpacks `count` readings. With no data, all are missing."""
+    reader = Reader(data)
+    words = (reader.signed(len(data) // count) for _ in range(count))
+    return [Reading(word >> 2, bool(word & _ESTIMATED)) if word % 4 else None for word in words]
 
 
 @dataclass(frozen=True, slots=True)
 class Payout:
-    """The end of one bid: its collateral is consumed, and its account is credited."""
+    """The end of one bid: its collateral is consumed, and its account credited. Amounts are token units."""
 
     account: str
     lock_micro: int
-    credit_units: int
-    debt_units: int
+    credit_units: int  # with the imbalance. If negative, the rest comes out of the account's balance
+    debt_units: int  # only in version 1, which never touches the balance
     tier: int | None  # an index of `TIERS`
     readings_missing: bool
+    # Version 1 has none of these.
+    imbalance_units: int = 0
+    readings_estimated: bool = False
+    held: bool = False  # whether it waits for the account's first settlement run
+
+    @property
+    def due_units(self) -> int:
+        """The credit before the imbalance."""
+        return self.credit_units - self.imbalance_units
 
 
 def decode_payouts(data: bytes) -> list[Payout]:
-    cursor = Cursor(data)
+    reader = Reader(data)
     payouts = []
-    while cursor:
-        account, credit, missing, tier = (
-            cursor.address(),
-            cursor.unsigned(12),
-            cursor.unsigned(1),
-            cursor.unsigned(1),
-        )
-        lock_micro, debt = cursor.unsigned(6), cursor.unsigned(12)
+    while reader:
+        account, due_units, lock_micro = reader.address(), reader.unsigned(12), reader.unsigned(6)
+        tier, flags, imbalance_units = reader.unsigned(1), reader.unsigned(1), reader.signed(12)
         payouts.append(
-            Payout(account, lock_micro, credit, debt, None if tier == 255 else tier, bool(missing))
+            Payout(
+                account,
+                lock_micro,
+                credit_units=due_units + imbalance_units,
+                debt_units=0,
+                tier=None if tier == NO_TIER else tier,
+                readings_missing=bool(flags & 1),
+                imbalance_units=imbalance_units,
+                readings_estimated=bool(flags & 4),
+                held=bool(flags & 2),
+            )
         )
     return payouts

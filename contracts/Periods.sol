@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: MIT
+pragma solidity 0.8.39;
+
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
+import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
+
+import {Tariffs} from "./Tariffs.sol";
+import {Parts, Period, Phase, Terms, deliveryEnds, isFlexibility, periodEnds} from "./Types.sol";
+import {ICalendar} from "./interfaces/ICalendar.sol";
+import {IPeriods} from "./interfaces/IPeriods.sol";
+
+/// @title Settlement periods, and the rounds in each
+// The loops call only views of the deployment's own contracts, and the limits below bound them.
+// slither-disable-start calls-loop
+contract Periods is Tariffs, IPeriods {
+    using SafeCast for uint256;
+
+    struct Place {
+        uint32 period;
+        uint24 previous;
+    }
+
+    // Within these limits, one connection's period can be settled in one transaction, whatever it has bid.
+    uint256 private constant MAX_INTERVALS = 320;
+    uint256 private constant MAX_WORK = 8192;
+    uint256 private constant MAX_REQUESTS = 32;
+
+    ICalendar public immutable CALENDAR;
+    address public immutable SETTLEMENT;
+    address public immutable METERING;
+
+    /// @inheritdoc IPeriods
+    mapping(uint24 round => Place) public placeOf;
+
+    modifier only(address part) {
+        require(msg.sender == part, NotAuthorized(msg.sender));
+        _;
+    }
+
+    constructor(Parts memory parts) Tariffs(parts) {
+        (CALENDAR, SETTLEMENT, METERING) = (ICalendar(parts.calendar), parts.settlement, parts.metering);
+    }
+
+    /// @inheritdoc IPeriods
+    function place(uint24 round, Terms memory terms, uint24 committee, address supplier)
+        external
+        only(address(CALENDAR))
+    {
+        uint8 tariff = _tariffDuring(terms.deliveryStart, deliveryEnds(terms));
+        (uint32 start, Period memory period) =
+            tariff == 0 ? _periodWithoutTariff(terms, committee, supplier) : _day(tariff, terms.deliveryStart);
+        require(!period.closed, PeriodClosed(start));
+        // No reading can be taken until every round is paid.
+        require(
+            uint256(terms.resultDeadline) + terms.voidWindowS < period.meterDeadline,
+            ResultTooLate(period.meterDeadline)
+        );
+        _add(start, period, round, terms);
+        _periods[start] = period;
+        horizon = Math.max(horizon, periodEnds(period, start)).toUint32();
+    }
+
+    /// @inheritdoc IPeriods
+    function closeIfAlone(uint24 round)
+        external
+        only(SETTLEMENT)
+        returns (uint32 start, bool alone, address supplier)
+    {
+        start = placeOf[round].period;
+        Period storage period = _periods[start];
+        alone = period.tariff == 0 && period.lastRound == round && placeOf[round].previous == 0;
+        if (alone) period.closed = true;
+        return (start, alone, period.supplier);
+    }
+
+    /// @inheritdoc IPeriods
+    function close(uint32 start) external only(METERING) returns (Period memory period) {
+        period = getPeriod(start);
+        if (period.closed) return period;
+        require(block.timestamp >= periodEnds(period, start), PeriodNotOver(periodEnds(period, start)));
+        for (uint24 round = period.lastRound; round != 0; round = placeOf[round].previous) {
+            Phase phase = EXCHANGE.phaseOf(round);
+            require(phase == Phase.Settled || phase == Phase.Cancelled, RoundUnpaid(round));
+        }
+        period.closed = true;
+        _periods[start] = period;
+    }
+
+    /// @inheritdoc IPeriods
+    function getPeriod(uint32 start) public view returns (Period memory period) {
+        if (_periods[start].intervals != 0) return _periods[start];
+        uint8 tariff = _tariffDuring(start, uint256(start) + 1);
+        require(tariff != 0, NoSuchPeriod(start));
+        uint32 midnight;
+        (midnight, period) = _day(tariff, start);
+        require(midnight == start, NoSuchPeriod(start));
+    }
+
+    /// @dev Returns the period of an energy round that this one overlaps, or else makes a new period.
+    function _periodWithoutTariff(Terms memory terms, uint24 committee, address supplier)
+        private
+        returns (uint32 start, Period memory period)
+    {
+        (uint32 later, uint32 nearest) = (0, _latest);
+        while (nearest >= deliveryEnds(terms)) {
+            (later, nearest) = (nearest, _periods[nearest].previous);
+        }
+        // Flexibility rounds set no imbalance prices, so the new period takes in those that it overlaps.
+        (uint256 from, uint256 until) = (terms.deliveryStart, deliveryEnds(terms));
+        uint32 earlier = nearest;
+        for (
+            ;
+            periodEnds(_periods[earlier], earlier) > terms.deliveryStart;
+            earlier = _periods[earlier].previous
+        ) {
+            if (!_hasLiveRound(earlier)) continue;
+            if (_periods[earlier].supplier != address(0)) return (earlier, _periods[earlier]);
+            (from, until) = (Math.min(from, earlier), Math.max(until, periodEnds(_periods[earlier], earlier)));
+        }
+
+        start = uint32(from);
+        period = _newPeriod(terms, from, until, supplier);
+        (period.committee, period.previous) = (committee, earlier);
+        while (nearest != earlier) {
+            nearest = _takeOver(start, period, nearest);
+        }
+        if (later == 0) _latest = start;
+        else _periods[later].previous = start;
+    }
+
+    /// @dev Moves the live rounds of an old period into a new one, deletes it, and returns the period before it.
+    function _takeOver(uint32 start, Period memory period, uint32 old) private returns (uint32 earlier) {
+        uint24 round = _periods[old].lastRound;
+        earlier = _periods[old].previous;
+        delete _periods[old];
+        while (round != 0) {
+            uint24 previous = placeOf[round].previous;
+            if (EXCHANGE.phaseOf(round) != Phase.Cancelled) {
+                Terms memory terms = CALENDAR.getTerms(round);
+                // Once it has delivered, it may have been paid in its old period.
+                require(block.timestamp < deliveryEnds(terms), PeriodClosed(old));
+                if (terms.meterDeadline > period.finalAt) {
+                    (period.meterDeadline, period.finalAt) = (terms.meterDeadline, terms.meterDeadline);
+                }
+                _add(start, period, round, terms);
+            }
+            round = previous;
+        }
+    }
+
+    /// @dev Adds a round to a period in memory, which the caller stores.
+    function _add(uint32 start, Period memory period, uint24 round, Terms memory terms) private {
+        (uint256 from, uint256 until) = (terms.deliveryStart, deliveryEnds(terms));
+        require(from >= start && until <= periodEnds(period, start), Straddles(start));
+        if (isFlexibility(terms.bidding.rule)) {
+            // A baseline can only be compared with readings of the same time.
+            require(
+                (from - start) % period.intervalS == 0 && (until - start) % period.intervalS == 0,
+                NotWholeIntervals(round, period.intervalS)
+            );
+            require(++period.requests <= MAX_REQUESTS, PeriodFull(start));
+        } else {
+            // A bid can buy and sell in each period, and each of those reaches some intervals.
+            uint256 work = period.work + 8 + 2 * (terms.bidding.periods + (until - from) / period.intervalS);
+            require(work <= MAX_WORK, PeriodFull(start));
+            period.work = uint16(work);
+        }
+        placeOf[round] = Place(start, period.lastRound);
+        period.lastRound = round;
+        emit RoundPlaced(round, start, period);
+    }
+
+    /// @dev Makes a period with a round's intervals, prices and time to meter.
+    function _newPeriod(Terms memory terms, uint256 from, uint256 until, address supplier)
+        private
+        view
+        returns (Period memory period)
+    {
+        uint256 intervalS = terms.bidding.periodS;
+        require(
+            (terms.deliveryStart - from) % intervalS == 0 && (until - from) % intervalS == 0,
+            Straddles(uint32(from))
+        );
+        require(until - from <= MAX_INTERVALS * intervalS, PeriodFull(uint32(from)));
+        (period.intervalS, period.intervals) = (uint24(intervalS), uint16((until - from) / intervalS));
+        period.meterDeadline = period.finalAt = (terms.meterDeadline + until - deliveryEnds(terms)).toUint32();
+        if (isFlexibility(terms.bidding.rule)) return period;
+        // A supplier can be charged, so the operator must not be able to name one against its will.
+        period.supplier = EXCHANGE.willSupply(supplier) ? supplier : REGISTRY.operator();
+        (period.importPrice, period.exportPrice) = (terms.shortfallPrice, terms.surplusPrice);
+    }
+
+    function _hasLiveRound(uint32 start) private view returns (bool) {
+        for (uint24 round = _periods[start].lastRound; round != 0; round = placeOf[round].previous) {
+            if (EXCHANGE.phaseOf(round) != Phase.Cancelled) return true;
+        }
+        return false;
+    }
+}
+// slither-disable-end calls-loop

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: MIT
+pragma solidity 0.8.39;
+
+import {Wire} from "./Wire.sol";
+
+/// @dev The end of one bid. Packed, it is: account (20 bytes) | due (12) | collateral (6) | tier (1) | flags (1) |
+/// imbalance (12, signed). The fields are whole words in memory, where that is cheapest.
+struct Payout {
+    address account;
+    uint256 dueUnits; // its collateral, plus its receipts, less its payments and what the earn split withholds
+    uint256 lockMicro; // its collateral
+    uint256 tier; // in the earn split, or `NO_TIER`
+    uint256 flags;
+    int256 imbalanceUnits; // what it gains from its meter, or loses if negative
+}
+
+/// @title Payouts on their way from `Settlement` to `Exchange`
+library Payouts {
+    using Wire for bytes;
+
+    uint256 internal constant BYTES = 52;
+    uint256 internal constant NO_TIER = 255;
+
+    /// @dev Some of its readings were missing, and counted as on schedule.
+    uint256 internal constant MISSING = 1;
+    /// @dev It is paid with the account's first settlement run, and its collateral stays locked until then.
+    uint256 internal constant HELD = 2;
+    /// @dev Some of its readings were estimates.
+    uint256 internal constant ESTIMATED = 4;
+
+    /// @dev Packs a payout at `offset`. Each field must fit its size.
+    function write(bytes memory payouts, uint256 offset, Payout memory payout) internal pure {
+        // The offset is within a buffer in memory.
+        unchecked {
+            payouts.write(offset, 20, uint160(payout.account));
+            payouts.write(offset + 20, 12, payout.dueUnits);
+            payouts.write(offset + 32, 6, payout.lockMicro);
+            payouts.write(offset + 38, 1, payout.tier);
+            payouts.write(offset + 39, 1, payout.flags);
+            payouts.write(offset + 40, 12, uint256(payout.imbalanceUnits));
+        }
+    }
+
+    /// @dev Unpacks the payout at `offset` into `payout`, all but its tier, which is for readers of the event.
+    function read(bytes calldata payouts, uint256 offset, Payout memory payout) internal pure {
+        // The offset is within the calldata.
+        unchecked {
+            payout.account = address(uint160(payouts.unsigned(offset, 20)));
+            payout.dueUnits = payouts.unsigned(offset + 20, 12);
+            payout.lockMicro = payouts.unsigned(offset + 32, 6);
+            payout.flags = payouts.unsigned(offset + 39, 1);
+            payout.imbalanceUnits = payouts.signed(offset + 40, 12);
+        }
+    }
+}
