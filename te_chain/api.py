@@ -1,18 +1,32 @@
 """The public Python interface. `te_chain` exports its names."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from decimal import Decimal
 from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from te_chain.chain import Chain, Key
-from te_chain.client import funds, members, metering, relaying, status
+from te_chain.client import (
+    accounts,
+    finishing,
+    funds,
+    members,
+    relaying,
+    runs,
+    standing,
+    status,
+    tariffs,
+    trades,
+)
 from te_chain.client.bidding import Bidder
 from te_chain.client.funds import Amount
+from te_chain.client.meter import MeterFile, post_file
 from te_chain.client.opening import Timetable
 from te_chain.client.orders import Orders
 from te_chain.client.published import read_auction
+from te_chain.client.readings import actual
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Json
 from te_chain.core.results import Result
@@ -20,11 +34,11 @@ from te_chain.core.units import to_j, to_kwh, to_price
 from te_chain.ledger.deployment import Committee, Deployment, deploy
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import TradeSignatures, trade_terms
-from te_chain.ledger.signatures import trade_digest
 from te_chain.markets.auction import Auction
 
 if TYPE_CHECKING:
     from te_chain.audit import AuditReport
+    from te_chain.client.arbiter import Arbiter
     from te_chain.client.oracle import Oracle
 
 
@@ -63,6 +77,8 @@ class Market:
         provider: str | None = None,
         token: str | None = None,
         decimals: int = 6,
+        supplier: str | None = None,
+        arbiter: str | None = None,
     ) -> "Market":
         """Deploys the contracts. Roles that are not given default to the operator.
 
@@ -76,6 +92,8 @@ class Market:
             provider: The address of the provider, which shares in the earn split.
             token: The ERC-20 token that settles. By default, a new test token that anyone can mint.
             decimals: The test token's decimals.
+            supplier: The address of the other side of imbalances. By default, the DSO.
+            arbiter: The address that can void a wrong result. By default, there is none.
 
         Returns:
             The new market.
@@ -85,7 +103,7 @@ class Market:
         """
         address = operator.address
         alone = Committee((address,), 1, address, address, address)
-        committee = members.changed_committee(alone, oracles, quorum, meter, dso, provider)
+        committee = members.changed_committee(alone, oracles, quorum, meter, dso, provider, supplier, arbiter)
         return cls(chain, deploy(chain, operator, committee, token, decimals)[0])
 
     def save(self, path: str | Path) -> None:
@@ -170,15 +188,22 @@ class Market:
         funds.repay(self._ledger, key, mint)
 
     def withdraw(
-        self, key: Key, amount: Amount | None = None, *, to: str | None = None, unpledge: bool = False
+        self,
+        key: Key,
+        amount: Amount | None = None,
+        *,
+        to: str | None = None,
+        unpledge: bool = False,
+        account: str | None = None,
     ) -> Decimal:
         """Takes free tokens out of the escrow.
 
         Args:
             key: The account's key.
-            amount: Tokens. By default, all that is free.
+            amount: Tokens. By default, all that is free but for a tariff's cover.
             to: The account that receives them. By default, the key's own.
             unpledge: Frees that much of the pledge first.
+            account: An account that the key has taken over by recovery.
 
         Returns:
             The tokens withdrawn.
@@ -191,8 +216,9 @@ class Market:
         recipient = funds.recipient(ledger, self._address(to or key))
         if unpledge:
             funds.unpledge(ledger, key, units)
-        units = ledger.balances(key.address).free_units if units is None else units
-        funds.withdraw(ledger, key, units, recipient)
+        address = self._address(account or key)
+        units = funds.withdrawable_units(ledger, address) if units is None else units
+        funds.withdraw(ledger, key, units, recipient, address)
         return funds.tokens(ledger, units)
 
     def open(
@@ -219,8 +245,8 @@ class Market:
             The round's number.
 
         Raises:
-            InputError: The scenario or the times are wrong, or the delivery overlaps another round's.
-            ChainError: The DSO's pledge does not cover the bond.
+            InputError: The scenario or the times are wrong.
+            ChainError: The DSO's pledge is short of the bond, or the round straddles settlement periods.
         """
         from te_chain.client.from_scenario import draft_round
 
@@ -261,7 +287,9 @@ class Market:
         )
         draft.schedule(self._ledger, operator, every_s)
 
-    def bid(self, key: Key, number: int, orders: Orders, *, sealed: bool = False) -> None:
+    def bid(
+        self, key: Key, number: int, orders: Orders, *, sealed: bool = False, account: str | None = None
+    ) -> None:
         """Places a bid, and locks its collateral. It replaces the account's earlier bid in the round.
 
         In a continuous auction the orders are added to the earlier bid.
@@ -271,12 +299,13 @@ class Market:
             number: The round.
             orders: What to bid.
             sealed: Commits to the bid without showing it. Call `reveal` after the gate.
+            account: The account for which `key` is the bidding key.
 
         Raises:
             InputError: An order is outside the round's periods or prices, or the connection's capacity.
             ChainError: The gate has closed, or the free balance does not cover the collateral.
         """
-        bidder = self._bidder(key, number)
+        bidder = self._bidder(key, number, account)
         (bidder.seal if sealed else bidder.send)(bidder.with_orders(orders))
 
     def reveal(self, key: Key, number: int, orders: Orders) -> None:
@@ -293,13 +322,14 @@ class Market:
         bidder = self._bidder(key, number)
         bidder.reveal(bidder.with_orders(orders))
 
-    def sign_bid(self, key: Key, number: int, orders: Orders) -> Json:
+    def sign_bid(self, key: Key, number: int, orders: Orders, *, account: str | None = None) -> Json:
         """Signs a bid for someone else to send. It needs no gas.
 
         Args:
             key: The participant's key.
             number: The round.
             orders: What to bid.
+            account: The account for which `key` is the bidding key.
 
         Returns:
             A JSON document for `relay`.
@@ -308,7 +338,7 @@ class Market:
             InputError: As for `bid`.
             ChainError: The gate has closed.
         """
-        bidder = self._bidder(key, number)
+        bidder = self._bidder(key, number, account)
         return bidder.sign(bidder.with_orders(orders))
 
     def relay(self, key: Key, signed: Sequence[Json]) -> dict[int, str]:
@@ -326,7 +356,7 @@ class Market:
         )
         return {int(place): reason for place, reason in outcome.dropped.items()}
 
-    def cancel(self, key: Key, number: int) -> None:
+    def cancel(self, key: Key, number: int, *, account: str | None = None) -> None:
         """Cancels the account's bid, be it standing, sealed, or signed and not yet relayed.
 
         In a continuous auction, trades stand and the rest is withdrawn.
@@ -334,12 +364,184 @@ class Market:
         Args:
             key: The participant's key.
             number: The round.
+            account: The account for which `key` is the bidding key.
 
         Raises:
             ChainError: The gate has closed, or the key is not registered.
         """
-        bidder = self._bidder(key, number)
+        bidder = self._bidder(key, number, account)
         bidder.send(bidder.without())
+
+    def stand(
+        self, key: Key, orders: Orders | None, number: int | None = None, *, most: Amount | None = None
+    ) -> None:
+        """Leaves a standing bid of the grid or a retailer, which the oracles place in every like round.
+
+        Args:
+            key: The grid's or the retailer's key.
+            orders: What to bid. None ends the standing bid.
+            number: A round with the rule and periods that are meant. By default the schedule's or newest.
+            most: The most tokens to lock in one round. By default what the bid locks in that round, or twice
+                that for the fixed load.
+
+        Raises:
+            InputError: The key is a player's, the orders do not fit the round, or there is no round yet.
+        """
+        if orders is None:
+            standing.drop_standing(self._ledger, key, number)
+        else:
+            standing.leave_standing(
+                self._ledger, key, orders, number, None if most is None else self._units(most)
+            )
+
+    def tariff(
+        self,
+        operator: Key,
+        scenario: str | Path,
+        *,
+        since: date | str | None = None,
+        until: date | str | None = None,
+        days: int = 31,
+        tax_account: str | None = None,
+        replace: bool = False,
+    ) -> dict[str, Any]:
+        """Publishes a scenario's `tariffs`: the terms if none are in force, and each day's missing prices.
+
+        Args:
+            operator: The operator's key.
+            scenario: A scenario file, or an example's name.
+            since: The first local day. By default, the first that is possible.
+            until: A new tariff's last day. By default, in five years.
+            days: The most days whose prices to publish.
+            tax_account: Who receives the tax, if there is one.
+            replace: Publishes new terms in place of those in force. Every member must then join again.
+
+        Returns:
+            The terms, as `te-chain tariff --json` shows them.
+
+        Raises:
+            InputError: The scenario has no tariffs, or they differ from the terms in force.
+            ChainError: The supplier has not accepted its post by pledging, or the first day is too early.
+        """
+        from te_chain.client.publishing import publish_tariff
+        from te_chain.inputs.scenario import load_scenario
+
+        first, last = (tariffs.parse_date(day) if day else None for day in (since, until))
+        taxes = tax_account and self._address(tax_account)
+        done = publish_tariff(
+            self._ledger,
+            operator,
+            load_scenario(scenario),
+            since=first,
+            until=last,
+            days=days,
+            tax_account=taxes,
+            new_terms=replace,
+        )
+        return tariffs.tariff_row(self._ledger, done.published)
+
+    def join(self, key: Key, *, since: date | str | None = None, tariff: int | None = None) -> None:
+        """Accepts a tariff for the registered capacity, so that the key's meter is billed every day.
+
+        Args:
+            key: The participant's key.
+            since: The first local day to be billed. By default, today.
+            tariff: The tariff's number. By default, the newest.
+
+        Raises:
+            InputError: There is no such tariff, or the participant is not a player.
+            ChainError: The free balance is less than the tariff's cover.
+        """
+        ledger, first = self._ledger, tariffs.parse_date(since) if since else None
+        accounts.act(
+            ledger, key, tariffs.joining(ledger, key.address, tariffs.tariff_to_join(ledger, tariff), first)
+        )
+
+    def leave(self, key: Key, *, account: str | None = None) -> None:
+        """Leaves the tariff. Today is the last day billed, and the cover stays until its bill is final.
+
+        Args:
+            key: The member's key, or the operator's.
+            account: The member, if it is not the key's own account.
+
+        Raises:
+            InputError: The account is not a member.
+        """
+        accounts.act(self._ledger, key, tariffs.leaving(self._ledger, self._address(account or key)))
+
+    def forgive(self, key: Key, debtor: str, amount: Amount | None = None) -> Decimal:
+        """Gives up a debt that is owed to the key's account.
+
+        Args:
+            key: The creditor's key.
+            debtor: The account that owes.
+            amount: Tokens. By default, all that it owes the creditor.
+
+        Returns:
+            The tokens forgiven.
+
+        Raises:
+            InputError: It owes the creditor nothing.
+        """
+        units = None if amount is None else self._units(amount)
+        return funds.tokens(self._ledger, funds.forgive(self._ledger, key, self._address(debtor), units)[0])
+
+    def name_bidding_key(self, key: Key, address: str | None) -> None:
+        """Lets another key bid and sign trades for the account. That key can never withdraw.
+
+        Args:
+            key: The account's key.
+            address: The bidding key's address, in place of any earlier one. None only revokes.
+
+        Raises:
+            InputError: The address is malformed.
+        """
+        accounts.act(self._ledger, key, accounts.naming_bidding_key(self._ledger, key.address, address))
+
+    def name_recovery(self, key: Key, address: str | None, *, delay_s: int = 7 * 86_400) -> None:
+        """Lets another address take the account over. This also stops a takeover that has been started.
+
+        Args:
+            key: The account's key.
+            address: The recovery address, in place of any earlier one. None only revokes.
+            delay_s: How long the owner has to stop a takeover.
+
+        Raises:
+            ChainError: The delay is less than a day.
+        """
+        accounts.act(self._ledger, key, accounts.naming_recovery(self._ledger, key.address, address, delay_s))
+
+    def recover(self, key: Key, account: str) -> None:
+        """Starts to take an account over. Called again after the delay, it finishes the takeover.
+
+        Args:
+            key: The key of the account's recovery address.
+            account: The account.
+
+        Raises:
+            ChainError: The key is not that of the recovery address, or the delay has not passed.
+        """
+        accounts.recover(self._ledger, key, self._address(account))
+
+    def void_signatures(self, key: Key) -> None:
+        """Voids every bid, trade and withdrawal that has been signed for `key`'s account and not yet used."""
+        accounts.act(self._ledger, key, accounts.voiding(self._ledger, key.address))
+
+    def arbiter(self, key: Key) -> "Arbiter":
+        """Creates the arbiter's service, which voids any accepted result that fails verification.
+
+        Args:
+            key: The arbiter's key.
+
+        Returns:
+            The service. It does nothing until its `step`, `catch_up` or `run` is called.
+
+        Raises:
+            InputError: The key has never been appointed the arbiter.
+        """
+        from te_chain.client.arbiter import Arbiter
+
+        return Arbiter(self._ledger, key)
 
     def oracle(self, key: Key, *, turn_s: int = 0) -> "Oracle":
         """Creates an oracle service, which does nothing until its `step`, `catch_up` or `run` is called.
@@ -390,28 +592,30 @@ class Market:
             for deal in trade_terms(record, record.book(name), result)
         ]
 
-    def sign_trades(self, key: Key, number: int, result: Result) -> TradeSignatures:
+    def sign_trades(
+        self, key: Key, number: int, result: Result, *, account: str | None = None
+    ) -> TradeSignatures:
         """Signs one party's trades in a negotiated result.
 
         Args:
             key: The party's key.
             number: The round.
             result: What `negotiate` or `without_parties` returned.
+            account: The party for which `key` is the bidding key.
 
         Returns:
             The signatures, by trade and signer. Merge all parties' with `|` for the oracle's `propose`.
         """
         ledger, record = self._ledger, self._ledger.round(number)
-        return {
-            (deal.index, key.address): key.sign_hash(trade_digest(ledger.clearing, deal))
-            for deal in trade_terms(record, record.book(ledger.directory().name), result)
-            if key.address in (deal.seller, deal.buyer)
-        }
+        deals = trade_terms(record, record.book(ledger.directory().name), result)
+        return trades.sign_trades(ledger, {self._address(account or key): key}, deals)
 
     def meter(
         self, key: Key, number: int, readings: str | Path | Mapping[str, Sequence[float | None]]
     ) -> None:
-        """Posts a round's meter readings, and settles what is complete.
+        """Posts the readings of a round's delivery time, and settles what is complete.
+
+        If the round shares its settlement period, this is a run of that period, which can be corrected.
 
         Args:
             key: The meter agent's key.
@@ -423,26 +627,53 @@ class Market:
             InputError: The readings do not fit the round, or one is far above its connection's capacity.
             ChainError: The key is not the meter agent's, or the round does not await readings.
         """
-        ledger, record = self._ledger, self._ledger.round(number)
-        metering.check_metering(ledger, key, record)
-        if isinstance(readings, Mapping):
-            if not all(kwh is None or isfinite(kwh) for row in readings.values() for kwh in row):
-                raise InputError("a reading is a finite number of kWh, or None if it is missing")
-            readings_j: metering.Readings = {
-                name: [None if kwh is None else to_j(kwh) for kwh in row] for name, row in readings.items()
-            }
-        else:
-            readings_j = metering.read_readings(ledger, [record], readings)[number]
-        metering.post_readings(ledger, key, record, readings_j)
+        if not isinstance(readings, Mapping):
+            post_file(self._ledger, key, MeterFile(readings), number=number)
+            return
+        if not all(kwh is None or isfinite(kwh) for row in readings.values() for kwh in row):
+            raise InputError("a reading is a finite number of kWh, or None if it is missing")
+        readings_j = {
+            name: [None if kwh is None else to_j(kwh) for kwh in row] for name, row in readings.items()
+        }
+        runs.post_round(self._ledger, key, self._ledger.round(number), actual(readings_j))
 
-    def settle(self, key: Key, number: int) -> None:
-        """Pays out or releases as much of a round as is due. Anyone may.
+    def meter_file(
+        self,
+        key: Key,
+        path: str | Path,
+        *,
+        timezone: str | None = None,
+        names: Mapping[str, str] | None = None,
+        everyone: bool = False,
+    ) -> dict[str, Any]:
+        """Settles or corrects every day and round that a meter file covers.
+
+        Args:
+            key: The meter agent's key.
+            path: The file.
+            timezone: The zone of its times, where they name none. By default the tariff's, or UTC.
+            names: The participant behind each of its meters.
+            everyone: Also bills the connections of which it has no reading.
+
+        Returns:
+            The document of `te-chain meter --json`: what was `settled`, `corrected`, `cut_off` and `unused`,
+            what is still `lacking`, and the `debts`.
+
+        Raises:
+            InputError: The file is malformed, is of no use now, or has a reading far above its connection.
+            ChainError: The key is not the meter agent's.
+        """
+        file = MeterFile(path, timezone, names or {})
+        return post_file(self._ledger, key, file, everyone=everyone).document()
+
+    def settle(self, key: Key, number: int | None = None) -> None:
+        """Pays out or releases as much as is due of a round and its settlement period. Anyone may.
 
         Args:
             key: Pays the gas.
-            number: The round.
+            number: The round. By default, every round and period.
         """
-        metering.finish(self._ledger, key, self._ledger.round(number))
+        finishing.finish_due(self._ledger, key, number)
 
     def wait(self, number: int, moment: str) -> None:
         """Waits until one of a round's times. On a chain that allows it, the clock jumps there.
@@ -464,6 +695,15 @@ class Market:
         """Returns round `number`'s terms, orders, prices, readings and payouts, as `status --round` does."""
         return status.round_details(self._ledger, self._ledger.round(number))
 
+    def day(self, day: date | str) -> dict[str, Any]:
+        """Returns a tariff's local day, with each connection's readings and the tokens that it received.
+
+        Raises:
+            InputError: No tariff is in force on that day.
+        """
+        span = tariffs.day_on(self._ledger, tariffs.parse_date(day))
+        return status.period_details(self._ledger, span.start_utc_s)
+
     def account(self, account: str) -> dict[str, Any]:
         """Returns an account's role, bus, and its `free`, `locked`, `pledged`, `debt` and `wallet` tokens."""
         return status.account_row(self._ledger, self._address(account))
@@ -478,8 +718,8 @@ class Market:
 
         return audit_ledger(self._ledger)
 
-    def _bidder(self, key: Key, number: int) -> Bidder:
-        return Bidder(self._ledger, key, self._ledger.round(number))
+    def _bidder(self, key: Key, number: int, account: str | None = None) -> Bidder:
+        return Bidder(self._ledger, key, self._ledger.round(number), self._address(account or key))
 
     def _units(self, amount: Amount) -> int:
         return funds.parse_units(amount, self._ledger.decimals)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from te_chain.cli.bidding import chosen_orders, order_options
+from te_chain.cli.bidding import bidder_option, chosen_orders, order_options
 from te_chain.cli.role import Caller, role_options
 from te_chain.cli.serving import serve, service_options
 from te_chain.cli.source import FILE
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 )
 @click.option("--bids", type=FILE, help="Repeat your rows of this file. It is read anew for each round.")
 @order_options
+@bidder_option
 @service_options
 @role_options
 def agent_command(
@@ -31,6 +32,7 @@ def agent_command(
     agent: str | None,
     strategy: str | None,
     turns: int,
+    account: str | None,
     once: bool,
     poll: float,
     **source: Any,
@@ -42,10 +44,12 @@ def agent_command(
     """
     orders = chosen_orders(**source)
     if orders and not agent and not strategy:
-        serve(caller, StandingBidder(caller.ledger, caller.key, orders), once, poll)
+        serve(
+            caller, StandingBidder(caller.ledger, caller.key, orders, caller.acting_for(account)), once, poll
+        )
     elif agent and not orders:
-        name = member_of(caller.ledger, caller.key.address).name
-        bidder = AgentBidder(caller.ledger, caller.key, partial(_load, agent, name, strategy), turns)
+        name = member_of(caller.ledger, address := caller.acting_for(account)).name
+        bidder = AgentBidder(caller.ledger, caller.key, partial(_load, agent, name, strategy), turns, address)
         serve(caller, bidder, once, poll)
     else:
         raise click.UsageError("give either an AGENT, perhaps with --strategy, or standing orders")

@@ -17,9 +17,10 @@ from te_chain.cli.source import FILE, timezone_option, with_options
 from te_chain.client import relaying
 from te_chain.client.bidding import Bidder
 from te_chain.client.following import follow
-from te_chain.client.funds import tokens
+from te_chain.client.funds import parse_units, tokens
 from te_chain.client.orders import Orders, parse_price_nano
 from te_chain.client.published import read_auction
+from te_chain.client.standing import drop_standing, leave_standing
 from te_chain.client.status import order_rows
 from te_chain.core.errors import ChainError
 from te_chain.core.money import collateral_units
@@ -39,6 +40,9 @@ order_options = with_options(
         "--scenario-round", type=int, default=1, metavar="N", help="Which of the scenario's rounds."
     ),
     timezone_option,
+)
+bidder_option = click.option(
+    "--for", "account", metavar="ACCOUNT", help="The account whose bidding key, or new owner, your key is."
 )
 _sign_option = click.option(
     "--sign-to", type=FILE, help="Write it, signed, for `te-chain relay`. It needs no gas."
@@ -77,6 +81,9 @@ def chosen_orders(
 @_sign_option
 @click.option("--sealed", is_flag=True, help="Commit to the bid without showing it.")
 @click.option("--reveal", is_flag=True, help="After the gate, show the same orders that you sealed.")
+@click.option("--standing", is_flag=True, help="Grid or retailer: bid this in every round like --round.")
+@click.option("--most", metavar="TOKENS", help="With --standing: the most collateral in one round.")
+@bidder_option
 @role_options
 def bid_command(
     caller: Caller,
@@ -85,20 +92,28 @@ def bid_command(
     sign_to: Path | None,
     sealed: bool,
     reveal: bool,
+    standing: bool,
+    most: str | None,
+    account: str | None,
     **source: Any,
 ) -> None:
     """Bid your rows of the file BIDS, one order, the fixed load, or your part of a scenario.
 
     A bid replaces your earlier one in the round. In a continuous auction it is added to it.
     """
-    at_most_one(sign_to=sign_to, sealed=sealed, reveal=reveal)
+    at_most_one(sign_to=sign_to, sealed=sealed, reveal=reveal, standing=standing)
+    if most and not standing:
+        raise click.UsageError("--most goes with --standing")
     price = source["price"]
     orders = chosen_orders(**(source if amend is None else source | {"price": None}))
+    if standing and amend is None and orders:
+        _leave_standing(caller, orders, number, most, account)
+        return
     if amend is None and orders:
-        bidder = _bidder(caller, number, reveal)
+        bidder = _bidder(caller, number, account, reveal)
         bid = bidder.with_orders(orders)
-    elif amend is not None and price and not orders:
-        bidder = _bidder(caller, number, reveal)
+    elif amend is not None and price and not orders and not standing:
+        bidder = _bidder(caller, number, account, reveal)
         bid = bidder.repriced(amend, parse_price_nano(price))
     else:
         raise click.UsageError(
@@ -135,13 +150,28 @@ def bid_command(
 @click.option("--order", type=int, metavar="N", help="Continuous auction: withdraw only your order N.")
 @round_option
 @_sign_option
+@click.option("--standing", is_flag=True, help="End your standing bid for rounds like --round.")
+@bidder_option
 @role_options
-def cancel_command(caller: Caller, order: int | None, number: int | None, sign_to: Path | None) -> None:
+def cancel_command(
+    caller: Caller,
+    order: int | None,
+    number: int | None,
+    sign_to: Path | None,
+    standing: bool,
+    account: str | None,
+) -> None:
     """Cancel your bid before the gate closes, be it standing, sealed, or signed and not yet relayed.
 
     In a continuous auction trades stand, and what has not traded is withdrawn.
     """
-    bidder = _bidder(caller, number)
+    at_most_one(standing=standing, order=order is not None)
+    at_most_one(standing=standing, sign_to=sign_to)
+    if standing:
+        receipts = drop_standing(caller.ledger, caller.key, number, caller.acting_for(account))
+        caller.report("The standing bid is ended. Open rounds keep it, until you cancel there.", {}, receipts)
+        return
+    bidder = _bidder(caller, number, account)
     bid, number = bidder.without(order), bidder.record.number
     if sign_to:
         relaying.save_signed(bidder.sign(bid), sign_to)
@@ -159,7 +189,7 @@ def cancel_command(caller: Caller, order: int | None, number: int | None, sign_t
 @click.argument("files", type=FILE, nargs=-1, required=True)
 @role_options
 def relay_command(caller: Caller, files: tuple[Path, ...]) -> None:
-    """Send the signed bids and withdrawals in FILES, and pay their gas.
+    """Send the signed bids, withdrawals and other actions in FILES, and pay their gas.
 
     One that the contract would refuse is dropped and reported. The rest go on, and the exit status is 1.
     """
@@ -172,7 +202,25 @@ def relay_command(caller: Caller, files: tuple[Path, ...]) -> None:
         sys.exit(1)
 
 
-def _bidder(caller: Caller, number: int | None, revealing: bool = False) -> Bidder:
+def _leave_standing(
+    caller: Caller, orders: Orders, number: int | None, most: str | None, account: str | None
+) -> None:
+    ledger = caller.ledger
+    most_units = None if most is None else parse_units(most, ledger.decimals)
+    left = leave_standing(ledger, caller.key, orders, number, most_units, caller.acting_for(account))
+    terms, most_tokens = left.auction.terms, tokens(ledger, left.most_units)
+    rows = order_rows(Book((left.bid,)), list(left.auction.bus_names))
+    caller.report(
+        f"The oracles will place {left.bid.participant}'s bid in each {left.auction.market} round of "
+        f"{terms.periods} x {terms.period_s} s. It locks at most {most_tokens:f} in each, which must be "
+        "free.",
+        {"standing": True, "most_collateral": most_tokens, "orders": rows},
+        left.receipts,
+    )
+    caller.table("Orders", rows if len(rows) <= _MOST_ROWS else [])
+
+
+def _bidder(caller: Caller, number: int | None, account: str | None, revealing: bool = False) -> Bidder:
     ledger, key = caller.ledger, caller.key
     if number is None:
         follower, now = follow(ledger), ledger.chain.now()
@@ -192,7 +240,7 @@ def _bidder(caller: Caller, number: int | None, revealing: bool = False) -> Bidd
             )
         else:
             number = only_round(follower.taking_bids(now), "takes bids")
-    return Bidder(ledger, key, ledger.round(number))
+    return Bidder(ledger, key, ledger.round(number), caller.acting_for(account))
 
 
 def _rows(bidder: Bidder, bid: Bid) -> list[dict[str, Any]]:

@@ -1,13 +1,14 @@
 """`te-chain deploy`, `appoint`, `register`, `open` and `unschedule`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from te_chain.chain import Chain
+from te_chain.chain import Chain, Receipt
 from te_chain.chain.values import to_hex
 from te_chain.cli.output import warn
 from te_chain.cli.role import (
@@ -24,8 +25,11 @@ from te_chain.client.funds import tokens
 from te_chain.client.opening import Timetable, bonds_held
 from te_chain.client.text import iso_time
 from te_chain.core.errors import InputError
-from te_chain.ledger.deployment import Committee, deploy
+from te_chain.inputs.messages import some
+from te_chain.ledger.deployment import Committee, Deployment, deploy
+from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import utc_text
+from te_chain.ledger.tariffs import tariff_at
 
 _committee_options = with_options(
     click.option(
@@ -35,6 +39,8 @@ _committee_options = with_options(
     click.option("--meter", metavar="ADDRESS", help="The meter agent."),
     click.option("--dso", metavar="ADDRESS", help="The distribution system operator."),
     click.option("--provider", metavar="ADDRESS", help="The provider, which shares in the earn split."),
+    click.option("--supplier", metavar="ADDRESS", help="The other side of imbalances.  [default: the DSO]"),
+    click.option("--arbiter", metavar="ADDRESS", help="Who can void a wrong result, or `none`."),
 )
 
 
@@ -77,9 +83,17 @@ def appoint_command(caller: Caller, **posts: Any) -> None:
     if all(value in (None, ()) for value in posts.values()):
         raise click.UsageError("name at least one post to change")
     ledger = caller.ledger
+    if posts["supplier"] or posts["arbiter"]:
+        ledger.require_version_2("A supplier or an arbiter")
     committee = _committee(ledger.directory().committees[-1], **posts)
     receipt = ledger.send(caller.key, ledger.registry.tx("appoint", committee.to_struct()))
     caller.report(f"Appointed. {_described(committee)}", asdict(committee), [receipt])
+    current = tariff_at(ledger, ledger.chain.now())
+    if current and (current.supplier, current.dso) != (committee.supplier, committee.dso):
+        warn(
+            f"tariff {current.number} keeps its own supplier and DSO. `te-chain tariff --replace` changes "
+            "them."
+        )
 
 
 @click.command("register")
@@ -97,6 +111,7 @@ def appoint_command(caller: Caller, **posts: Any) -> None:
 @click.option(
     "--remove", is_flag=True, help="End NAME's registration. Its bids stand, and its money is its own."
 )
+@click.option("--copy", "source", type=FILE, help="Copy every member of an older deployment file.")
 @role_options
 def register_command(
     caller: Caller,
@@ -106,9 +121,19 @@ def register_command(
     network: str | None,
     scenario: str | None,
     remove: bool,
+    source: Path | None,
     **connection: Any,
 ) -> None:
     """Admit NAME with its ADDRESS, or change what is registered for it."""
+    if source:
+        if name or table or network or scenario or remove or any(v is not None for v in connection.values()):
+            raise click.UsageError("--copy takes no other details")
+        older = Ledger(caller.ledger.chain, Deployment.load(source)).checked()
+        receipts = members.copy_registrations(caller.ledger, caller.key, older)
+        _report_members(
+            caller, {entry.member.name for entry in older.directory().registrations.values()}, receipts
+        )
+        return
     if (name is None) == (table is None):
         raise click.UsageError("give either a NAME or --table")
     if (table or remove) and (
@@ -132,7 +157,11 @@ def register_command(
     else:
         applications = [members.Application(str(name), address and plain_address(address), **connection)]
     receipts = register_applicants(ledger, caller.key, applications, network, scenario)
-    names = {application.name for application in applications}
+    _report_members(caller, {application.name for application in applications}, receipts)
+
+
+def _report_members(caller: Caller, names: set[str], receipts: Sequence[Receipt]) -> None:
+    ledger = caller.ledger
     rows = [
         {
             "participant": entry.member.name,
@@ -145,9 +174,22 @@ def register_command(
         for account, entry in ledger.directory().registrations.items()
         if entry.member.name in names
     ]
-    unchanged = len(applications) - len(receipts)
+    unchanged = len(names) - len(receipts)
     caller.report(f"{len(receipts)} registered, {unchanged} unchanged.", {"members": rows}, receipts)
     caller.table("Members", rows)
+    directory = ledger.directory()
+    accepted = directory.memberships.get(len(directory.tariffs), {})
+    if stale := [
+        entry.member.name
+        for account, entry in directory.registrations.items()
+        if entry.member.name in names
+        and (held := accepted.get(account))
+        and (held.import_w < entry.member.import_w or held.export_w < entry.member.export_w)
+    ]:
+        warn(
+            "until they run `te-chain join` again, these are billed only up to their old capacity: "
+            f"{some(stale)}"
+        )
 
 
 @click.command("open")
@@ -160,7 +202,10 @@ def register_command(
 @click.option("--bidding", type=duration, default="15m", show_default=True, help="The least time to bid.")
 @click.option("--clearing", type=duration, default="15m", show_default=True, help="The time for a result.")
 @click.option("--metering", type=duration, default="1d", show_default=True, help="The time for readings.")
-@click.option("--overlap", is_flag=True, help="Allow delivery at the same time as another round's.")
+@click.option("--overlap", is_flag=True, help="It is meant to deliver at the same time as another round.")
+@click.option(
+    "--voiding", type=duration, default="15m", show_default=True, help="The arbiter's time to void."
+)
 @click.option("--sealed", is_flag=True, help="Take sealed bids too. Needs --reveal-bond.")
 @click.option("--revealing", type=duration, help="The time to reveal sealed bids.  [default: 5m]")
 @click.option("--reveal-bond", metavar="TOKENS", help="What a sealed bid that is not revealed costs.")
@@ -204,12 +249,18 @@ def open_command(
         caller.report(text, {"round": number, **document, "sponsor_bond": bond_tokens}, receipts)
         return
     schedule, receipts = draft.schedule(ledger, caller.key, every)
-    # Readings are taken to come before the next round ends, or else not at all.
+    # Under a tariff a round is paid once it has been delivered. Otherwise it waits for its readings, which
+    # are taken to come before the next round ends, or else not at all.
+    latest_utc_s = opening.meter_deadline
+    if tariff_at(ledger, opening.terms.start_utc_s):
+        latest_utc_s = (
+            max(opening.terms.end_utc_s, opening.result_deadline + opening.void_window_s) + every - 1
+        )
     least_units, most_units = (
         opening.sponsor_bond_units * bonds_held(opening, every, settled_utc_s)
         for settled_utc_s in (
-            min(opening.terms.end_utc_s + every - 1, opening.meter_deadline),
-            opening.meter_deadline,
+            min(opening.terms.end_utc_s + every - 1, latest_utc_s),
+            latest_utc_s,
         )
     )
     least, most = tokens(ledger, least_units), tokens(ledger, most_units)
@@ -252,7 +303,10 @@ def unschedule_command(caller: Caller, schedule: str | None) -> None:
 def _committee(
     was: Committee, oracles: tuple[str, ...], quorum: int | None, **posts: str | None
 ) -> Committee:
-    named = {post: account and plain_address(account) for post, account in posts.items()}
+    named = {
+        post: account if account in (None, "none") else plain_address(str(account))
+        for post, account in posts.items()
+    }
     return members.changed_committee(was, list(map(plain_address, oracles)), quorum, **named)
 
 
@@ -270,6 +324,7 @@ def _timetable(
     clearing: int,
     metering: int,
     overlap: bool,
+    voiding: int,
 ) -> Timetable:
     from te_chain.inputs.times import parse_time, zone_named
 
@@ -285,4 +340,5 @@ def _timetable(
         clearing_s=clearing,
         metering_s=metering,
         overlap=overlap,
+        void_s=voiding,
     )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from decimal import Decimal
 from functools import cached_property, wraps
 from pathlib import Path
@@ -40,6 +41,14 @@ def duration(value: str | int) -> int:
     return int(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[found[2][0]]
 
 
+def local_day(value: str | date) -> date:
+    """An option's type."""
+    try:
+        return value if isinstance(value, date) else date.fromisoformat(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r:.24} is not a date such as 2025-06-02") from None
+
+
 @dataclass
 class Caller:
     """One role's access to a deployment. Each part is opened when it is first needed."""
@@ -65,10 +74,14 @@ class Caller:
         return load_key(self.keystore, self.password_file)
 
     def address(self, account: str) -> str:
-        """Of a name on the ledger, an address, or a keystore."""
+        """Returns the address of a name on the ledger, an address, or a keystore."""
         if account in self.ledger.directory().addresses or not _is_keystore(account):
             return address_of(self.ledger, account)
         return keystore_address(account, self.password_file)
+
+    def acting_for(self, account: str | None) -> str:
+        """Returns the address of the account that --for names, or else the key's own."""
+        return self.address(account) if account else self.key.address
 
     def report(self, text: str, document: Mapping[str, Any], receipts: Sequence[Receipt] = ()) -> None:
         if self.as_json:

@@ -1,93 +1,124 @@
 """`te-chain meter` and `te-chain settle`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
+from typing import Any
 
 import click
 
-from te_chain.chain import Receipt
-from te_chain.cli.role import Caller, role_options
-from te_chain.cli.source import FILE, timezone_option
-from te_chain.client import metering
-from te_chain.client.following import follow
+from te_chain.cli.role import Caller, at_most_one, local_day, role_options
+from te_chain.cli.source import FILE
+from te_chain.client import finishing
+from te_chain.client.meter import MeterFile, post_file
 from te_chain.client.status import round_summary
 from te_chain.core.errors import ChainError, InputError
-from te_chain.ledger.records import RoundRecord
 
 _round_option = click.option("--round", "number", type=int, metavar="N", help="[default: all that are due]")
+_MOST_ROWS = 60
 _WAITS_FOR = {
     "bidding": "takes bids until {gate_closes}",
     "revealing": "takes sealed bids' orders until {book_closes}",
     "clearing": "awaits a result until {result_deadline}",
     "delivering": "is being delivered until {delivery_ends}",
+    "voidable": "can be voided by the arbiter until {payable_at}",
     "metering": "awaits readings until {meter_deadline}",
+}
+_TITLES = {
+    "settled": "Settled",
+    "corrected": "Corrected",
+    "cut_off": "Not billed, because it is beyond the capacity that was accepted",
+    "unused": "Could not use",
+    "lacking": "Still lacks actual readings, for this many intervals",
+    "debts": "Now in debt",
 }
 
 
 @click.command("meter")
 @click.argument("readings", type=FILE)
 @_round_option
-@timezone_option
+@click.option("--day", type=local_day, metavar="DATE", help="Only this day of the tariff.")
+@click.option(
+    "--timezone", metavar="ZONE", help="The zone of times that name none.  [default: the tariff's, or UTC]"
+)
 @click.option("--name", "names", multiple=True, metavar="METER=NAME", help="Whose a meter or NMI is.")
 @click.option("--column", "columns", multiple=True, metavar="HEADING=COLUMN", help="What a heading means.")
-@click.option("--no-settle", is_flag=True, help="Only post. Readings can be corrected until anyone settles.")
+@click.option("--scenario", help="Take the timezone, meter_names, meter_columns and meter_layout from here.")
+@click.option("--everyone", is_flag=True, help="Also bill the connections of which the file has no reading.")
+@click.option("--no-settle", is_flag=True, help="A round alone: only post, until anyone settles.")
 @role_options
 def meter_command(
     caller: Caller,
     readings: Path,
     number: int | None,
-    timezone: str,
-    names: tuple[str, ...],
-    columns: tuple[str, ...],
+    day: date | None,
+    everyone: bool,
     no_settle: bool,
+    **layout: Any,
 ) -> None:
-    """Post the file READINGS, a table or NEM12, and settle each round whose readings are complete."""
-    ledger, key = caller.ledger, caller.key
-    if number is None:
-        follower, now = follow(ledger), ledger.chain.now()
-        delivered = [n for n, opening in follower.openings.items() if opening.terms.end_utc_s <= now]
-        records = [own for own in map(follower.record, delivered) if metering.awaits_readings(own, now)]
-    else:
-        records = [ledger.round(number)]
-    if not records:
-        raise ChainError("no round awaits readings now. See `te-chain status`.")
-    for record in records:
-        metering.check_metering(ledger, key, record)
-    found = metering.read_readings(ledger, records, readings, timezone, _pairs(names), _pairs(columns))
-    records = [record for record in records if record.number in found]
-    for record in records:
-        metering.check_readings(ledger, record, found[record.number])
-    receipts = []
-    for record in records:
-        receipts += metering.post_readings(ledger, key, record, found[record.number], not no_settle)
-    count = sum(own is not None for by_name in found.values() for row in by_name.values() for own in row)
-    done = f"Posted {count} reading{'s' * (count != 1)}.\n"
-    _report(caller, [ledger.round(record.number) for record in records], receipts, done)
+    """Settle or correct every day and round that READINGS covers, and say what is still lacking.
+
+    READINGS is a table, NEM12, Green Button or a utility's export. Posting it twice does no harm.
+    """
+    at_most_one(round=number is not None, day=day)
+    ledger, key, file = caller.ledger, caller.key, _meter_file(readings, **layout)
+    report = post_file(ledger, key, file, number=number, day=day, settle=not no_settle, everyone=everyone)
+    document = report.document()
+    lines = [
+        f"Posted {report.readings} reading{'s' * (report.readings != 1)}.",
+        *map(_sentence, report.rounds),
+    ]
+    lines += [
+        "{period}: of {connections} connections, {settled} settled and {corrected} corrected, and {lacking} "
+        "lack actual readings.".format_map(row)
+        for row in report.periods
+    ]
+    caller.report("\n".join(lines), document, report.receipts)
+    for kind, title in _TITLES.items():
+        rows = document[kind]
+        more = f" (the first {_MOST_ROWS} of {len(rows):,}; --json has all)" * (len(rows) > _MOST_ROWS)
+        caller.table(title + more, rows[:_MOST_ROWS])
 
 
 @click.command("settle")
 @_round_option
 @role_options
 def settle_command(caller: Caller, number: int | None) -> None:
-    """Pay out rounds whose readings are in or overdue, and release those with no result. Anyone may."""
-    ledger, key = caller.ledger, caller.key
-    numbers = list(follow(ledger).openings) if number is None else [number]
-    receipts = [receipt for own in numbers for receipt in metering.finish(ledger, key, ledger.round(own))]
-    records = [ledger.round(own) for own in numbers]
-    if number is not None and not receipts and not records[0].finished:
-        raise ChainError(f"it cannot be finished yet. {_sentence(round_summary(ledger, records[0]))}")
-    _report(caller, records, receipts)
+    """Pay out rounds and days whose readings are in or overdue, and release rounds with no result.
+
+    Anyone may, so everyone's money comes back even if every role has gone.
+    """
+    ledger = caller.ledger
+    done = finishing.finish_due(ledger, caller.key, number)
+    rows = [round_summary(ledger, record) for record in map(ledger.round, done.numbers)]
+    if number is not None and not done.receipts and not rows[0]["finished"]:
+        raise ChainError(f"it cannot be finished yet. {_sentence(rows[0])}")
+    lines = [*map(_sentence, rows)] or ["Every round is finished."]
+    lines += [f"{name} is paid out, without the readings that never came." for name in done.closed]
+    lines += [
+        f"{name} holds trades until it is metered, or until {until}." for name, until in done.held.items()
+    ]
+    caller.report("\n".join(lines), {"rounds": rows, "closed": done.closed, "held": done.held}, done.receipts)
 
 
-def _report(
-    caller: Caller, records: Sequence[RoundRecord], receipts: Sequence[Receipt], done: str = ""
-) -> None:
-    rows = [round_summary(caller.ledger, record) for record in records]
-    text = "\n".join(map(_sentence, rows)) or "Every round is finished."
-    caller.report(done + text, {"rounds": rows}, receipts)
+def _meter_file(
+    path: Path, timezone: str | None, names: Sequence[str], columns: Sequence[str], scenario: str | None
+) -> MeterFile:
+    if scenario is None:
+        return MeterFile(path, timezone, _pairs(names), _pairs(columns))
+    from te_chain.inputs.scenario import load_scenario
+
+    settings = load_scenario(scenario).shared
+    return MeterFile(
+        path,
+        timezone or (settings.timezone if "timezone" in settings.model_fields_set else None),
+        settings.meter_names | _pairs(names),
+        settings.meter_columns | _pairs(columns),
+        settings.meter_layout,
+    )
 
 
-def _sentence(row: dict[str, str]) -> str:
+def _sentence(row: Mapping[str, Any]) -> str:
     return f"Round {row['round']} {_WAITS_FOR.get(row['stage'], 'is {stage}').format_map(row)}."
 
 

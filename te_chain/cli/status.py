@@ -1,13 +1,15 @@
 """`te-chain status` and `te-chain wait`."""
 
 import time
+from datetime import date
 
 import click
 
 from te_chain.chain import keystore_address
 from te_chain.cli.output import print_json
-from te_chain.cli.role import Caller, exact, role_options
+from te_chain.cli.role import Caller, at_most_one, exact, local_day, role_options
 from te_chain.client import status
+from te_chain.client.tariffs import day_on
 from te_chain.core.errors import ChainError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase
@@ -27,12 +29,20 @@ _STATES = ("opened", "cleared", "settled")
 @click.command("status")
 @click.option("--round", "number", type=int, metavar="N", help="Show one round in full.")
 @click.option("--account", metavar="ACCOUNT", help="Show one account. Without --round, --key does the same.")
+@click.option("--day", type=local_day, metavar="DATE", help="Show one day of the tariff, with each bill.")
 @role_options
-def status_command(caller: Caller, number: int | None, account: str | None) -> None:
-    """Show the rounds and the balances. It needs no key and no password."""
+def status_command(caller: Caller, number: int | None, account: str | None, day: date | None) -> None:
+    """Show the tariff, rounds, days, balances and debts. It needs no key and no password."""
     ledger = caller.ledger
     address = caller.address(account) if account else None
-    if number is not None:
+    at_most_one(round=number is not None, day=day)
+    if day:
+        document = status.period_details(ledger, day_on(ledger, day).start_utc_s)
+        wanted = address and ledger.directory().name(address)
+        document["connections"] = [
+            row for row in document["connections"] if wanted in (None, row["participant"])
+        ]
+    elif number is not None:
         document = status.round_details(ledger, ledger.round(number))
         for key in ("orders", "readings") if address else ():
             name = ledger.directory().name(str(address))
@@ -91,5 +101,7 @@ def _has_reached(ledger: Ledger, number: int, wanted: Phase) -> bool:
     now, state = ledger.chain.now(), ledger.exchange.call("getRound", number)
     lapsed = state["phase"] == Phase.OPEN and now >= state["resultDeadline"]
     if wanted is not Phase.OPEN and (lapsed or state["phase"] == Phase.CANCELLED):
-        raise ChainError(f"round {number} had no result by its deadline. `te-chain settle` releases it.")
+        raise ChainError(
+            f"round {number} had no result by its deadline, or it was voided. `te-chain settle` releases it."
+        )
     return bool(state["phase"] >= wanted)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from te_chain.chain import Key, address_bytes
 from te_chain.client.bidding import Bidder
 from te_chain.client.following import Follower
-from te_chain.client.members import member_of
+from te_chain.client.members import check_signer, member_of
 from te_chain.client.orders import Orders, can_stand
 from te_chain.client.published import read_auction
 from te_chain.client.service import Service
@@ -28,9 +28,12 @@ _LAST_CALL_S = 60
 
 
 class _BiddingService(Service):
-    def __init__(self, ledger: Ledger, key: Key) -> None:
+    def __init__(self, ledger: Ledger, key: Key, account: str | None) -> None:
         super().__init__()
-        self.ledger, self.key, self.member = ledger, key, member_of(ledger, key.address)
+        self.ledger, self.key, self.account = ledger, key, account or key.address
+        self.member = member_of(ledger, self.account)
+        if self.account != key.address:
+            check_signer(ledger, key, self.account)
         self.follower = Follower(ledger)
         self._retry_at: dict[int, int] = {}
 
@@ -39,7 +42,7 @@ class _BiddingService(Service):
         if now < self._retry_at.get(number, 0):
             return False
         try:
-            bidder = Bidder(self.ledger, self.key, self.follower.record(number))
+            bidder = Bidder(self.ledger, self.key, self.follower.record(number), self.account)
             bid = choose(bidder)
             receipts = bidder.send(bid) if bid else []
         except TeChainError as error:
@@ -59,8 +62,8 @@ class _BiddingService(Service):
 class StandingBidder(_BiddingService):
     """Sends the same orders once in each round. It leaves alone a round in which the account has acted."""
 
-    def __init__(self, ledger: Ledger, key: Key, orders: Orders) -> None:
-        super().__init__(ledger, key)
+    def __init__(self, ledger: Ledger, key: Key, orders: Orders, account: str | None = None) -> None:
+        super().__init__(ledger, key, account)
         self._orders = orders
         self._done: set[int] = set()
 
@@ -78,8 +81,8 @@ class StandingBidder(_BiddingService):
         )
 
     def _choose(self, bidder: Bidder) -> Bid | None:
-        entries = [entry for entry in bidder.record.submissions if entry.account == self.key.address]
-        if not entries and self.key.address not in bidder.record.commitments:
+        entries = [entry for entry in bidder.record.submissions if entry.account == self.account]
+        if not entries and self.account not in bidder.record.commitments:
             return bidder.with_orders(self._orders)
         if self.member.role is Role.RETAILER and not any(entry.replaced for entry in entries):
             # A kill may have come between the parts of a long bid.
@@ -97,14 +100,21 @@ class AgentBidder(_BiddingService):
     start and after a reorganisation.
     """
 
-    def __init__(self, ledger: Ledger, key: Key, make_agent: Callable[[], "Agent"], turns: int = 6) -> None:
-        super().__init__(ledger, key)
+    def __init__(
+        self,
+        ledger: Ledger,
+        key: Key,
+        make_agent: Callable[[], "Agent"],
+        turns: int = 6,
+        account: str | None = None,
+    ) -> None:
+        super().__init__(ledger, key, account)
         self._make_agent, self._turns = make_agent, turns
         self._skipped: set[int] = set()
         self._reset()
         if self.agent.name != self.member.name:
             raise InputError(f"the agent is {self.agent.name!r}, and the key is that of {self.member.name!r}")
-        topics = [ledger.registry.topic("Registered"), address_bytes(key.address).rjust(32, b"\0")]
+        topics = [ledger.registry.topic("Registered"), address_bytes(self.account).rjust(32, b"\0")]
         self._joined = ledger.chain.block_time(next(ledger.events(topics=topics)).log.block_number)
 
     def _reset(self) -> None:
@@ -126,6 +136,8 @@ class AgentBidder(_BiddingService):
             record = self.follower.record(number)
             if record.phase is Phase.OPEN and now < opening.result_deadline:
                 return False
+            if record.phase is Phase.CLEARED and now < record.payable_at:
+                return False  # The arbiter may yet void it.
             if not self._observe(record):
                 return True
         self._number += 1
@@ -153,7 +165,7 @@ class AgentBidder(_BiddingService):
     def _observe(self, record: RoundRecord) -> bool:
         try:
             auction = read_auction(self.ledger, record)
-            accepted = record.accepted
+            accepted = None if record.phase is Phase.CANCELLED else record.accepted
             result = read_result(self.ledger, record, auction.book, accepted) if accepted else None
             outcome = self.agent.observe(auction, result)
         except TeChainError as error:
@@ -161,7 +173,7 @@ class AgentBidder(_BiddingService):
                 raise
             self.log("round_skipped", logging.WARNING, round=record.number, error=str(error))
             self._skipped.add(record.number)
-            if any(entry.account == self.key.address for entry in record.submissions):
+            if any(entry.account == self.account for entry in record.submissions):
                 self._reset()  # The agent would wait for this round for ever.
             return False
         self._free_from = auction.terms.end_utc_s

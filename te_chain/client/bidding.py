@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from te_chain.chain import Key, Receipt, Tx
 from te_chain.client import relaying
-from te_chain.client.funds import tokens
-from te_chain.client.members import member_of
+from te_chain.client.funds import cover_units, tokens
+from te_chain.client.members import check_signer, member_of
 from te_chain.client.orders import Orders, bid_of, check_bid
 from te_chain.client.published import read_auction, read_notice
 from te_chain.core.errors import InputError
@@ -26,10 +26,13 @@ class Bidder:
     submit it. `next_txs` and `next_signed` only prepare it, for a caller that sends many bids in a batch.
     """
 
-    def __init__(self, ledger: Ledger, key: Key, record: RoundRecord) -> None:
-        self.ledger, self.key, self.record = ledger, key, record
+    def __init__(self, ledger: Ledger, key: Key, record: RoundRecord, account: str | None = None) -> None:
+        """`key` is the account's own, or else the bidding key or the new owner of `account`."""
+        self.ledger, self.key, self.record, self.account = ledger, key, record, account or key.address
+        if self.account != key.address:
+            check_signer(ledger, key, self.account)
         self.is_continuous = record.opening.terms.rule.traits.continuous
-        self._entries = [entry for entry in record.standing if entry.account == key.address]
+        self._entries = [entry for entry in record.standing if entry.account == self.account]
         self.payloads = {entry.part: entry.payload for entry in self._entries}
 
     @property
@@ -39,17 +42,17 @@ class Bidder:
 
     @property
     def _kept(self) -> Bid:
-        name = self.ledger.directory().name(self.key.address)
+        name = self.ledger.directory().name(self.account)
         orders, details = decode_payload(self._previous, name)
         return Bid(name, orders, details=details)
 
     @property
     def has_bid(self) -> bool:
-        return bool(self.payloads) or self.key.address in self.record.commitments
+        return bool(self.payloads) or self.account in self.record.commitments
 
     def with_orders(self, orders: Orders) -> Bid:
         """Returns the bid of these orders. In a continuous auction they are added to the standing bid."""
-        member, auction = member_of(self.ledger, self.key.address), read_auction(self.ledger, self.record)
+        member, auction = member_of(self.ledger, self.account), read_auction(self.ledger, self.record)
         bid = bid_of(orders, member, auction, read_notice(self.ledger, self.record.document).currency)
         if bid.orders and self._kept.orders:
             bid = replace(bid, orders=self._kept.orders + bid.orders, details=self._kept.details)
@@ -71,7 +74,7 @@ class Bidder:
     def without(self, order_number: int | None = None) -> Bid:
         """Returns a cancellation. In a continuous auction it withdraws the rest of one order, or all."""
         if not self.has_bid:
-            member_of(self.ledger, self.key.address)  # A wrong key must not seem to have cancelled.
+            member_of(self.ledger, self.account)  # A wrong key must not seem to have cancelled.
         places = range(len(self._kept.orders)) if order_number is None else [self._place(order_number)]
         orders = (
             replace(order, withdrawn=True) if place in places else order
@@ -96,7 +99,7 @@ class Bidder:
             txs = [tx for part, tx in enumerate(txs) if self.payloads.get(part) != payloads[part]]
         stale = [part for part in self.payloads if part >= max(len(payloads), 1)]
         txs += [ledger.exchange.tx("cancel", number, part) for part in stale]
-        if not payloads and self.key.address in self.record.commitments:
+        if not payloads and self.account in self.record.commitments:
             txs.append(ledger.bidding.tx("uncommit", number))
         self.payloads = dict(enumerate(payloads))
         return txs
@@ -105,17 +108,28 @@ class Bidder:
         """Signs `bid` for a relayer, and from then on takes it to stand."""
         payload = self._payload(bid)
         signed = bidding.sign_bid(
-            self.ledger, self.key, self.record.number, revision, payload, self._previous
+            self.ledger, self.key, self.record.number, revision, payload, self._previous, self.account
         )
         self.payloads = {0: payload} if payload else {}
         return signed
 
     def send(self, bid: Bid) -> list[Receipt]:
-        """Makes `bid` the standing one, by the account's own transactions."""
+        """Makes `bid` the standing one. A key that is not the account's own relays its signature."""
+        if self.account != self.key.address:
+            signed = self.next_signed(bid, self._checked_revision(bid))
+            return [self.ledger.send(self.key, bidding.relay_tx(self.ledger, self.record.number, [signed]))]
         return [self.ledger.send(self.key, tx) for tx in self.next_txs(bid)]
 
     def sign(self, bid: Bid) -> Json:
         """Returns `bid` as a signed document for `te-chain relay`."""
+        revision = self._checked_revision(bid)
+        self._warn_if_short(bid, "it is relayed")
+        return relaying.bid_document(
+            self.ledger, self.record.number, revision, self.next_signed(bid, revision)
+        )
+
+    def _checked_revision(self, bid: Bid) -> int:
+        """Returns the revision to sign, if a signature can make this bid stand."""
         ledger, record = self.ledger, self.record
         if ledger.chain.now() >= record.opening.gate_closes:
             closed = SENTENCES["GateClosed"].format(
@@ -123,14 +137,13 @@ class Bidder:
             )
             raise RefusedError(closed, "GateClosed")
         self._check_open(bid)
-        if not bid.orders and self.key.address in record.commitments:
+        if not bid.orders and self.account in record.commitments:
             raise InputError("a sealed bid is cancelled only by your own transaction, not by a signature")
-        self._warn_if_short(bid, "it is relayed")
-        revision = ledger.exchange.call("nextRevision", record.number, self.key.address, 0)
-        return relaying.bid_document(ledger, record.number, revision, self.next_signed(bid, revision))
+        return int(ledger.exchange.call("nextRevision", record.number, self.account, 0))
 
     def seal(self, bid: Bid) -> list[Receipt]:
-        """Commits to `bid` without showing it."""
+        """Commits to `bid` without showing it. It withdraws the account's open bid."""
+        self._check_own_key()
         if self._previous:
             raise InputError("a sealed bid cannot follow an open one in a continuous auction")
         tx = bidding.commit_tx(self.ledger, self.key, self.record.number, self._payload(bid))
@@ -141,6 +154,7 @@ class Bidder:
 
     def reveal(self, bid: Bid) -> list[Receipt]:
         """Shows the sealed bid, once the gate has closed."""
+        self._check_own_key()
         tx = bidding.reveal_tx(self.ledger, self.key, self.record.number, self._payload(bid))
         # Trying it shows the bid to the node, which must not happen before the gate has closed.
         opening = self.record.opening
@@ -149,8 +163,12 @@ class Bidder:
             raise RefusedError(SENTENCES["NotRevealTime"].format_map(times), "NotRevealTime")
         return [self.ledger.send(self.key, tx)]
 
+    def _check_own_key(self) -> None:
+        if self.account != self.key.address:
+            raise InputError("a sealed bid needs the account's own key")
+
     def _check_open(self, bid: Bid) -> None:
-        if self.is_continuous and bid.orders and self.key.address in self.record.commitments:
+        if self.is_continuous and bid.orders and self.account in self.record.commitments:
             raise InputError("after an open bid, your sealed one could not be revealed here; cancel it first")
 
     def _place(self, order_number: int) -> int:
@@ -173,7 +191,8 @@ class Bidder:
     def _warn_if_short(self, bid: Bid, moment: str, returned_units: int = 0) -> None:
         ledger = self.ledger
         locked_micro = sum(entry.lock_micro for entry in self._entries)
-        held_units = ledger.balances(self.key.address).free_units + locked_micro * lock_unit(ledger.decimals)
+        free_units = ledger.balances(self.account).free_units - cover_units(ledger, self.account)
+        held_units = free_units + locked_micro * lock_unit(ledger.decimals)
         needed_units = collateral_units(bid, self.record.opening.terms, ledger.decimals)
         if (short_units := needed_units - held_units - returned_units) > 0:
             warn(f"this bid needs more collateral: deposit {tokens(ledger, short_units):f} before {moment}")

@@ -1,13 +1,15 @@
 """Keeps up with the rounds that are not finished. All of it is a cache of the ledger."""
 
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from te_chain.chain import Block, Cursor, Tx
 from te_chain.chain.values import Reorganised
+from te_chain.core.tariff import Span
 from te_chain.ledger.contract import Event
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.opening import Opening
@@ -38,8 +40,24 @@ class Schedule:
         return ledger.calendar.tx("openScheduled", self.first.to_struct(), self.every_s, self.document, slot)
 
 
+@dataclass(frozen=True)
+class PeriodOutline:
+    """A settlement period that has a round."""
+
+    span: Span
+    tariff: int  # its number, or zero
+    meter_deadline: int
+    final_at: int
+    rounds: frozenset[int]
+
+    @property
+    def shared(self) -> bool:
+        """Whether it may be settled by runs. `PeriodRecord.lone` knows if all but one round have gone."""
+        return bool(self.tariff) or len(self.rounds) > 1
+
+
 class Follower:
-    """Tracks the unfinished rounds and the schedules. It reads a round again only if that has changed."""
+    """Tracks unfinished rounds, schedules and settlement periods. It rereads only a changed round."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
@@ -48,6 +66,10 @@ class Follower:
         self.openings: dict[int, Opening] = {}  # of the unfinished rounds
         self.newest = 0
         self.schedules: dict[bytes, Schedule] = {}
+        self.deliveries: dict[int, tuple[int, int]] = {}  # the start and end of every round's
+        self.periods: dict[int, PeriodOutline] = {}  # by their start
+        self._period_starts: dict[int, int] = {}  # by round
+        self._horizon = 0  # no period ends later
         self._records: dict[int, RoundRecord] = {}
 
     def refresh(self) -> bool:
@@ -69,6 +91,10 @@ class Follower:
             self._records[number] = record
         return record
 
+    def period_of(self, number: int) -> PeriodOutline | None:
+        """Returns a round's settlement period. Version 1 has none."""
+        return self.periods.get(self._period_starts.get(number, -1))
+
     def forget(self, number: int) -> None:
         """Has the round read again."""
         self._records.pop(number, None)
@@ -85,10 +111,12 @@ class Follower:
         """Finds the unfinished rounds from a few small events, with no book read."""
         calendar, exchange = self.ledger.calendar, self.ledger.exchange
         self.head, self.openings, self.schedules, self._records = None, {}, {}, {}
-        self.newest = 0
+        self.newest, self.deliveries, self.periods, self._period_starts = 0, {}, {}, {}
         topics = [
             *map(calendar.topic, ("RoundOpened", "Scheduled", "Unscheduled")),
-            *map(exchange.topic, ("RoundEnded", "Committed", "CommitmentEnded")),
+            *map(self.ledger.bidding.topic, ("Committed", "CommitmentEnded")),
+            *([self.ledger.periods.topic("RoundPlaced")] if self.ledger.version > 1 else []),
+            exchange.topic("RoundEnded"),
         ]
         ended: dict[int, int] = {}
         sealed: set[tuple[int, str]] = set()
@@ -104,7 +132,7 @@ class Follower:
         position, self._cursor.position = self._cursor.position, None
         bonds = Counter(number for number, _ in sealed)
         for number, phase in ended.items():
-            held = phase == Phase.CANCELLED and exchange.call("getRound", number)["book"]["entries"]
+            held = phase == Phase.CANCELLED and self.ledger.round_state(number)["book"]["entries"]
             if not held and not bonds[number]:
                 self.openings.pop(number, None)
         self._cursor.position = position
@@ -113,7 +141,10 @@ class Follower:
         args = event.args
         if event.name == "RoundOpened":
             self.newest = args["round"]
-            self.openings[args["round"]] = Opening.from_struct(args["terms"])
+            opening = self.openings[self.newest] = Opening.from_struct(args["terms"])
+            self.deliveries[self.newest] = (opening.terms.start_utc_s, opening.terms.end_utc_s)
+        elif event.name == "RoundPlaced":
+            self._place(args["round"], args["period"], args["state"])
         elif event.name == "Scheduled":
             first = Opening.from_struct(args["first"])
             self.schedules[args["schedule"]] = Schedule(
@@ -125,6 +156,23 @@ class Follower:
             record := self._records.get(args.get("round", 0))
         ) and record.last_block < event.log.block_number:
             self.forget(record.number)
+
+    def _place(self, number: int, start_utc_s: int, state: Mapping[str, Any]) -> None:
+        span = Span(start_utc_s, state["intervalS"], state["intervals"])
+        # Periods never overlap. With no tariff, a new one replaces any that it reaches into.
+        if not state["tariff"] and start_utc_s < self._horizon:
+            for old in list(self.periods.values()):
+                if (
+                    old.span != span
+                    and old.span.start_utc_s < span.end_utc_s
+                    and start_utc_s < old.span.end_utc_s
+                ):
+                    del self.periods[old.span.start_utc_s]
+        rounds = self.periods[start_utc_s].rounds if start_utc_s in self.periods else frozenset()
+        times = (state["meterDeadline"], state["finalAt"])
+        self.periods[start_utc_s] = PeriodOutline(span, state["tariff"], *times, rounds | {number})
+        self._period_starts[number], self._horizon = start_utc_s, max(self._horizon, span.end_utc_s)
+        self.forget(number)
 
 
 def follow(ledger: Ledger) -> Follower:

@@ -11,8 +11,9 @@ from te_chain.client.opening import Draft, Timetable, check_overlap, opening_for
 from te_chain.client.published import ample_bond_units
 from te_chain.core.errors import InputError
 from te_chain.core.money import LOCK_DECIMALS
+from te_chain.core.orders import Side
 from te_chain.core.terms import Terms
-from te_chain.core.units import to_price
+from te_chain.core.units import MAX_PRICE_NANO, to_kwh, to_price
 from te_chain.inputs.messages import some, warn
 from te_chain.inputs.networks import locate_network, read_network
 from te_chain.inputs.scenario import load_scenario
@@ -20,8 +21,10 @@ from te_chain.inputs.settings import Settings
 from te_chain.ledger.directory import Registration
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import utc_text
+from te_chain.ledger.tariffs import PublishedTariff, tariff_at
 from te_chain.markets.auction import Auction
 from te_chain.scenarios import load_settings, load_simulation
+from te_chain.scenarios.common import ample_cap_nano, tariff_cap_nano
 from te_chain.scenarios.simulation import Simulation
 
 
@@ -101,7 +104,11 @@ def draft_round(
     reveal_bond_micro = parse_units(reveal_bond, min(ledger.decimals, LOCK_DECIMALS))
     if reveal_bond_micro and not timetable.reveal_s:
         raise InputError("a bond for revealing needs a round that takes sealed bids")
-    opening = opening_for(auction, timetable, ledger.chain.now(), bond_units, reveal_bond_micro)
+    now = ledger.chain.now()
+    start_utc_s = opening_for(auction, timetable, now, bond_units).terms.start_utc_s
+    published = tariff_at(ledger, start_utc_s)
+    auction = replace(auction, terms=_with_default_cap(planned, published))
+    opening = opening_for(auction, timetable, now, bond_units, reveal_bond_micro)
     if opening.gate_closes > opening.terms.start_utc_s:
         warn(
             f"the gate closes at {utc_text(opening.gate_closes)}, after delivery starts at "
@@ -110,13 +117,54 @@ def draft_round(
         )
     if not timetable.overlap:
         check_overlap(ledger, opening.terms)
-    if planned.settings.shortfall_price is None:
+    if ledger.version == 1 and planned.settings.shortfall_price is None:
         _warn_of_cheap_shortfall(opening.terms)
+    if not published and not auction.terms.rule.is_flexibility:
+        _warn_without_tariff(ledger, planned.settings, auction)
     return Draft(auction, opening, planned.settings.currency)
 
 
+def _with_default_cap(planned: ScenarioRound, published: PublishedTariff | None) -> Terms:
+    """Returns the terms with the default cap that suits the ledger's tariff, whatever the scenario's is."""
+    terms, settings, scenario_tariff = planned.auction.terms, planned.settings, planned.simulation.tariff
+    if settings.price_cap is not None or terms.rule.is_flexibility:
+        return terms
+    if published:
+        # An order at a cap that is far above every bid has no limit of its own.
+        limits = (order for order in planned.auction.book.orders if not order.taker)
+        limits_nano = (o.price_nano for o in limits if scenario_tariff or o.price_nano < terms.price_cap_nano)
+        cap_nano = tariff_cap_nano(published.tariff.import_bounds_nano[1], max(limits_nano, default=0))
+    elif scenario_tariff:
+        cap_nano = max(ample_cap_nano(scenario_tariff.highest_import_nano), abs(terms.price_floor_nano))
+    else:
+        return terms
+    return replace(terms, price_cap_nano=min(max(cap_nano, terms.price_floor_nano), MAX_PRICE_NANO))
+
+
+def _warn_without_tariff(ledger: Ledger, settings: Settings, auction: Auction) -> None:
+    terms, supplier = auction.terms, ledger.directory().committees[-1].supplier
+    taken_j = sum(order.quantity_j for order in auction.book.orders if order.taker and order.side is Side.BUY)
+    if settings.price_cap is None and taken_j:
+        cap = to_price(terms.price_cap_nano)
+        warn(
+            f"the scenario sets no price_cap, so it is {cap:,.10g}. A seller that the network cannot do "
+            "without can lift the price that far, and the price takers would then pay "
+            f"{cap * to_kwh(taken_j):,.2f} for their {to_kwh(taken_j):,.10g} kWh. Set price_cap, or publish "
+            "a tariff"
+        )
+    if ledger.version == 1:
+        return
+    if settings.tariffs:
+        warn("no tariff is in force for this round, so only bidders are billed. See `te-chain tariff`")
+    if supplier != ledger.registry.call("operator") and not ledger.exchange.call("willSupply", supplier):
+        warn(
+            f"the supplier, {ledger.directory().name(supplier)}, has not accepted its post with `te-chain "
+            "deposit --pledge`, so the operator is the other side of this round's imbalances"
+        )
+
+
 def _warn_of_cheap_shortfall(terms: Terms) -> None:
-    """The default follows the scenario's bids, which say nothing of the prices that real ones will make."""
+    """Warns that in version 1, selling without delivering pays at any price above the shortfall price."""
     if not terms.rule.is_flexibility and terms.shortfall_price_nano < terms.price_cap_nano:
         shortfall, cap = to_price(terms.shortfall_price_nano), to_price(terms.price_cap_nano)
         warn(

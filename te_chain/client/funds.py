@@ -6,8 +6,10 @@ from typing import TypeAlias
 
 from te_chain.chain import Key, Receipt, Tx
 from te_chain.core.errors import InputError
+from te_chain.core.money import lock_unit
 from te_chain.core.units import format_units
 from te_chain.inputs.messages import warn
+from te_chain.ledger import accounts
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import RefusedError
 
@@ -50,11 +52,7 @@ def mint_tx(ledger: Ledger, units: int) -> Tx:
 
 
 def deposit_tx(ledger: Ledger, account: str, units: int) -> Tx:
-    return ledger.exchange.tx("deposit", account, units, gas=140_000)
-
-
-def repay_tx(ledger: Ledger) -> Tx:
-    return ledger.exchange.tx("repay", gas=110_000)
+    return ledger.exchange.tx("deposit", account, units, gas=160_000)
 
 
 def pledge_tx(ledger: Ledger, pledged_units: int) -> Tx:
@@ -99,8 +97,12 @@ def change_pledge(ledger: Ledger, key: Key, change_units: int) -> list[Receipt]:
             "ends.",
             "InsufficientPledge",
         )
-    if change_units > 0 and key.address != (dso := ledger.directory().committees[-1].dso):
-        warn(f"the DSO is {dso}, so this pledge backs no round. `te-chain withdraw --unpledge` frees it")
+    committee = ledger.directory().committees[-1]
+    if change_units > 0 and key.address not in (committee.dso, committee.supplier):
+        warn(
+            f"the DSO is {committee.dso}, so this pledge backs no round. `te-chain withdraw --unpledge` "
+            "frees it"
+        )
     tx = pledge_tx(ledger, pledged_units + change_units)
     return [ledger.send(key, tx)] if change_units else []
 
@@ -115,12 +117,49 @@ def unpledge(ledger: Ledger, key: Key, units: int | None = None) -> list[Receipt
 def repay(ledger: Ledger, key: Key, mint: bool = False) -> list[Receipt]:
     """Pays the account's debt, after depositing what its free balance lacks."""
     held = ledger.balances(key.address)
-    if not held.debt_units:
-        return []
     lacking_units = held.debt_units - held.free_units
     receipts = deposit(ledger, key, lacking_units, key.address, mint) if lacking_units > 0 else []
-    return [*receipts, ledger.send(key, repay_tx(ledger))]
+    # One transaction pays only so many creditors.
+    while (held := ledger.balances(key.address)).debt_units:
+        receipts.append(ledger.send(key, accounts.repay_tx(ledger, key.address)))
+        if ledger.balances(key.address) == held:
+            break
+    return receipts
 
 
-def withdraw(ledger: Ledger, key: Key, units: int, to: str) -> list[Receipt]:
-    return [ledger.send(key, ledger.exchange.tx("withdraw", to, units))] if units else []
+def forgive(ledger: Ledger, key: Key, debtor: str, units: int | None = None) -> tuple[int, list[Receipt]]:
+    """Gives up some of what an account owes the key's, or by default all. Returns how much that was."""
+    ledger.require_version_2("Forgiving a debt")
+    owed_units, name = ledger.exchange.call("owed", debtor, key.address), ledger.directory().name
+    if not owed_units:
+        raise InputError(
+            f"{name(debtor)} owes {name(key.address)} nothing. `te-chain status` lists the debts"
+        )
+    units = owed_units if units is None else min(units, owed_units)
+    return units, [ledger.send(key, ledger.exchange.tx("forgive", debtor, units))]
+
+
+def cover_units(ledger: Ledger, account: str) -> int:
+    """Returns how much of an account's balance must stay now, as a tariff's cover."""
+    if not any(published.tariff.cover_micro for published in ledger.directory().tariffs):
+        return 0
+    member = ledger.exchange.call("member", account)
+    return int(
+        member["coverMicro"] * lock_unit(ledger.decimals) * (ledger.chain.now() < member["coverUntil"])
+    )
+
+
+def withdrawable_units(ledger: Ledger, account: str) -> int:
+    """Returns an account's free balance, less its cover and any debt that would be taken out first."""
+    held = ledger.balances(account)
+    return max(0, held.free_units - cover_units(ledger, account) - held.debt_units * (ledger.version > 1))
+
+
+def withdraw(ledger: Ledger, key: Key, units: int, to: str, account: str | None = None) -> list[Receipt]:
+    """Takes tokens out of the key's own account, or out of one that it has taken over."""
+    if account in (None, key.address):
+        tx = ledger.exchange.tx("withdraw", to, units)
+    else:
+        ledger.require_version_2("Withdrawing for another account")
+        tx = accounts.Action("Withdrawal", str(account), (to, units)).tx(ledger)
+    return [ledger.send(key, tx)] if units else []

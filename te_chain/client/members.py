@@ -87,6 +87,22 @@ def register(
     return [ledger.send(key, txs[0]), *ledger.send_all((key, tx) for tx in txs[1:])] if txs else []
 
 
+def copy_registrations(ledger: Ledger, key: Key, source: Ledger) -> list[Receipt]:
+    """Registers every member of another deployment here, with the same name, role, bus and capacity."""
+    known = ledger.directory()
+    wanted = source.directory().registrations
+    for address, entry in wanted.items():
+        name = entry.member.name
+        if known.addresses.get(name, address) != address or known.name(address) not in (address, name):
+            raise InputError(f"{name!r} or its address already stands for someone else in this deployment")
+    txs = [
+        register_tx(ledger, address, entry.member, entry.bus_name)
+        for address, entry in wanted.items()
+        if known.registrations.get(address) != entry
+    ]
+    return [ledger.send(key, tx) for tx in txs]
+
+
 def register_tx(ledger: Ledger, address: str, member: Member, bus_name: str) -> Tx:
     if (power_w := max(member.import_w, member.export_w)) > _MAX_KW * 1000:
         raise InputError(
@@ -113,6 +129,17 @@ def member_of(ledger: Ledger, address: str) -> Member:
     return directory.registrations[address].member
 
 
+def check_signer(ledger: Ledger, key: Key, account: str) -> None:
+    """Refuses a key that cannot sign an account's bids and trades."""
+    ledger.require_version_2("A bidding key")
+    directory = ledger.directory()
+    if key.address not in directory.signers(account):
+        raise InputError(
+            f"{key.address} is not the bidding key of {directory.name(account)}. Its owner names one with "
+            "`te-chain account bidding-key`"
+        )
+
+
 def address_of(ledger: Ledger, account: str) -> str:
     """The address of a name on the ledger, or an address itself."""
     if account.startswith("0x"):
@@ -131,15 +158,30 @@ def changed_committee(
     meter: str | None = None,
     dso: str | None = None,
     provider: str | None = None,
+    supplier: str | None = None,
+    arbiter: str | None = None,
 ) -> Committee:
-    """Returns the committee with the given posts changed. New oracles default to a majority quorum."""
+    """Returns the committee with the given posts changed. New oracles default to a majority quorum.
+
+    A DSO that is the supplier hands both posts on. An arbiter of "none" leaves that post empty.
+    """
     if quorum is None:
         quorum = len(oracles) // 2 + 1 if oracles else was.quorum
     addresses = (*(oracles or was.oracles), meter or was.meter, dso or was.dso, provider or was.provider)
     *chosen, meter, dso, provider = (checksummed(address_bytes(address)) for address in addresses)
     if 2 * quorum <= len(chosen):
         warn(f"a quorum of {quorum} in {len(chosen)} lets oracles that are no majority decide a round")
-    return Committee(tuple(chosen), quorum, meter, dso, provider)
+    supplier = checksummed(address_bytes(supplier or (dso if was.supplier == was.dso else was.supplier)))
+    arbiter = arbiter or was.arbiter or "none"
+    return Committee(
+        tuple(chosen),
+        quorum,
+        meter,
+        dso,
+        provider,
+        supplier,
+        None if arbiter == "none" else checksummed(address_bytes(arbiter)),
+    )
 
 
 def misplaced(ledger: Ledger, bus_names: Sequence[str]) -> list[str]:

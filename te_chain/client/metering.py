@@ -1,15 +1,18 @@
-"""Posting meter readings, and finishing rounds."""
+"""Posting the readings of a round that is alone in its period, and finishing any round."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from te_chain.chain import Key, Receipt
+from te_chain.client.readings import DayReadings
 from te_chain.core.errors import InputError
+from te_chain.core.settlement import Reading
+from te_chain.core.tariff import Span
 from te_chain.core.terms import Terms
 from te_chain.core.units import MAX_OVER_CAPACITY, to_kwh
-from te_chain.inputs.messages import some, warn
+from te_chain.inputs.messages import some
 from te_chain.ledger import settling
+from te_chain.ledger.directory import Directory
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.refusals import SENTENCES, RefusedError, utc_text
@@ -17,14 +20,17 @@ from te_chain.ledger.refusals import SENTENCES, RefusedError, utc_text
 if TYPE_CHECKING:
     from te_chain.inputs.times import Clock
 
-Readings = Mapping[str, Sequence[int | None]]
+
+def span_of(terms: Terms) -> Span:
+    """Returns a round's periods as metering intervals."""
+    return Span(terms.start_utc_s, terms.period_s, terms.periods)
 
 
-def clock_of(terms: Terms, timezone: str) -> "Clock":
+def clock_of(start_utc_s: int, period_s: int, timezone: str) -> "Clock":
     from te_chain.inputs.times import Clock, zone_named
 
     try:
-        return Clock(terms.start_utc_s, terms.period_s, zone_named(timezone))
+        return Clock(start_utc_s, period_s, zone_named(timezone))
     except ValueError as error:
         raise InputError(f"the time zone is wrong: {error}") from None
 
@@ -59,79 +65,59 @@ def check_metering(ledger: Ledger, key: Key, record: RoundRecord) -> None:
             raise RefusedError(SENTENCES[error].format_map(values), error)
 
 
-def read_readings(
-    ledger: Ledger,
-    records: Sequence[RoundRecord],
-    path: Path | str,
-    timezone: str = "UTC",
-    names: Mapping[str, str] | None = None,
-    columns: Mapping[str, str] | None = None,
-) -> dict[int, Readings]:
-    """The file's readings for each of the rounds that it covers. It must cover one."""
-    from te_chain.inputs.meters import load_meters
-
-    clocks = [clock_of(record.opening.terms, timezone) for record in records]
-    first = load_meters(path, clocks[0], names=names, columns=columns)
-    other = next((clock for clock in clocks if clock.start_utc_s != clocks[0].start_utc_s), None)
-    if other and load_meters(path, other, names=names, columns=columns).start_utc_s != first.start_utc_s:
-        waiting = some(record.number for record in records)
-        raise InputError(f"{path} counts periods, and rounds {waiting} all await readings; name the round")
-    found: dict[int, Readings] = {}
-    mismatches = []
-    for record, clock in zip(records, clocks, strict=True):
-        terms, metered = record.opening.terms, metered_names(ledger, record)
-        same = clock.period_s == clocks[0].period_s
-        data = first if same else load_meters(path, clock, names=names, columns=columns)
-        try:
-            data.check_fits(terms.start_utc_s, terms.end_utc_s, metered or None)
-        except InputError as error:
-            mismatches.append(f"round {record.number}: {error}")
-            continue
-        readings = data.readings(terms, metered)
-        for notice in readings.notices:
-            warn(notice.message)
-        found[record.number] = readings.net_export_j
-    if not found:
-        raise InputError(mismatches[0])
-    for mismatch in mismatches:
-        warn(mismatch)
-    return found
-
-
-def check_readings(ledger: Ledger, record: RoundRecord, readings_j: Readings) -> None:
+def check_readings(ledger: Ledger, record: RoundRecord, readings: DayReadings) -> None:
     """Refuses readings that do not fit the round, or are so large that their unit must be wrong."""
     terms, directory = record.opening.terms, ledger.directory()
-    scheduled_j = {
-        directory.name(account): due for account, due in settling.scheduled_readings_j(record).items()
-    }
-    if strangers := readings_j.keys() - scheduled_j.keys():
+    accounts = {directory.name(account): account for account in settling.scheduled_readings_j(record)}
+    if strangers := readings.keys() - accounts.keys():
         raise InputError(f"round {record.number} does not meter {some(sorted(strangers))}")
-    if wrong := [name for name, row in readings_j.items() if len(row) != terms.periods]:
+    if wrong := [name for name, row in readings.items() if len(row) != terms.periods]:
         raise InputError(
             f"the round has {terms.periods} periods, and {some(wrong)} another number of readings"
         )
-    for member in (
-        entry.member for entry in directory.registrations.values() if entry.member.name in readings_j
-    ):
-        capacity_j = max(member.import_w, member.export_w) * terms.period_s
-        pairs = zip(readings_j[member.name], scheduled_j[member.name], strict=True)
-        for period, (read_j, due_j) in enumerate(pairs, start=1):
-            if read_j is not None and abs(read_j) > MAX_OVER_CAPACITY * max(capacity_j, abs(due_j)):
-                raise InputError(
-                    f"{member.name}'s net export of {to_kwh(read_j):,.10g} kWh in period {period} of round "
-                    f"{record.number} is over {MAX_OVER_CAPACITY} times the {to_kwh(capacity_j):,.10g} kWh "
-                    "that its connection allows, so nothing was posted. Check the unit. If the reading is "
-                    "right, ask the operator to register the true capacity"
-                )
+    for account, scheduled_j in settling.scheduled_readings_j(record).items():
+        row = readings.get(directory.name(account), ())
+        check_capacity(
+            directory, account, row, terms.period_s, f"round {record.number}", max(map(abs, scheduled_j))
+        )
+
+
+def check_capacity(
+    directory: Directory,
+    account: str,
+    readings: Sequence[Reading | None],
+    interval_s: int,
+    label: str,
+    scheduled_j: int = 0,
+) -> None:
+    """Refuses a reading far above both a connection's capacity and its schedule, as one in Wh would be."""
+    if (registration := directory.registrations.get(account)) is None:
+        return
+    member = registration.member
+    capacity_j = max(member.import_w, member.export_w) * interval_s
+    for period, reading in enumerate(readings, start=1):
+        if reading and abs(reading.net_export_j) > MAX_OVER_CAPACITY * max(capacity_j, scheduled_j):
+            raise InputError(
+                f"{member.name}'s net export of {to_kwh(reading.net_export_j):,.10g} kWh in period {period} "
+                f"of {label} is over {MAX_OVER_CAPACITY} times the {to_kwh(capacity_j):,.10g} kWh that its "
+                "connection allows, so nothing was posted. Check the unit. If the reading is right, ask the "
+                "operator to register the true capacity"
+            )
+
+
+def accepted_capacity_w(ledger: Ledger, account: str) -> tuple[int, int]:
+    """Returns the import and export capacity that an account had at its last bid."""
+    member = ledger.exchange.call("member", account)
+    return member["acceptedImportW"], member["acceptedExportW"]
 
 
 def post_readings(
-    ledger: Ledger, key: Key, record: RoundRecord, readings_j: Readings, settle: bool = True
+    ledger: Ledger, key: Key, record: RoundRecord, readings: DayReadings, settle: bool = True
 ) -> list[Receipt]:
     """Posts each player's net export in each period, by name. With `settle`, pays out what is complete."""
-    check_readings(ledger, record, readings_j)
+    check_readings(ledger, record, readings)
     addresses = ledger.directory().addresses
-    by_address = {addresses.get(name, name): row for name, row in readings_j.items()}
+    by_address = {addresses.get(name, name): row for name, row in readings.items()}
     receipts: list[Receipt] = []
     while True:
         try:

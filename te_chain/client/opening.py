@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 from te_chain.chain import Key, Receipt
 from te_chain.client.following import follow
-from te_chain.client.published import round_document
+from te_chain.client.published import fixed_load_payloads, round_document
 from te_chain.core.errors import InputError
 from te_chain.core.terms import Terms
 from te_chain.inputs.messages import warn
 from te_chain.ledger.ledger import Ledger
-from te_chain.ledger.opening import Opening
+from te_chain.ledger.opening import NO_HASH, Opening
 from te_chain.ledger.records import Phase
 from te_chain.ledger.refusals import utc_text
+from te_chain.ledger.standing import payloads_hash
 from te_chain.markets.auction import Auction
 
 _MAX_S = 90 * 86_400
@@ -28,7 +29,8 @@ class Timetable:
         reveal_s: The time to reveal sealed bids. With none, sealed bids are not taken.
         clearing_s: The time for the oracles to agree on a result.
         metering_s: The time for readings, after delivery ends.
-        overlap: Whether the delivery may overlap another round's.
+        overlap: Whether the delivery is meant to overlap another round's.
+        void_s: The time in which an arbiter, if there is one, can void the result.
 
     Raises:
         InputError: A time to bid, clear or meter is not from one second to 90 days.
@@ -41,11 +43,14 @@ class Timetable:
     clearing_s: int = 900
     metering_s: int = 86_400
     overlap: bool = False
+    void_s: int = 900
 
     def __post_init__(self) -> None:
         windows_s = (self.bidding_s, self.clearing_s, self.metering_s)
         if min(windows_s) <= 0 or self.reveal_s < 0 or max(*windows_s, self.reveal_s) > _MAX_S:
             raise InputError("the times to bid, to clear and to meter are each from one second to 90 days")
+        if not 0 <= self.void_s <= _MAX_S:
+            raise InputError("the time to void a result is at most 90 days")
 
 
 def opening_for(
@@ -78,24 +83,35 @@ def opening_for(
         sponsor_bond_units=bond_units,
         reveal_window_s=timetable.reveal_s,
         reveal_bond_micro=reveal_bond_micro,
+        void_window_s=min(timetable.void_s, meter_deadline - (gate + lead_s) - 1),
+        fixed_load_hash=payloads_hash(payloads) if (payloads := fixed_load_payloads(auction)) else NO_HASH,
     )
 
 
 def check_overlap(ledger: Ledger, terms: Terms) -> None:
-    """Refuses a delivery that overlaps another round's, where one reading would be settled twice."""
+    """Warns of another round under the same rule for the same time, as when `open` is run twice.
+
+    Version 1 settles each round on the whole reading, so there any overlap is refused.
+    """
     now = ledger.chain.now()
     for number, other in reversed(follow(ledger).openings.items()):
         theirs = other.terms
         if (
-            theirs.rule.is_flexibility == terms.rule.is_flexibility
-            and max(theirs.start_utc_s, terms.start_utc_s) < min(theirs.end_utc_s, terms.end_utc_s)
-            and (now < other.result_deadline or ledger.round(number).phase is Phase.CLEARED)
+            theirs.rule.is_flexibility != terms.rule.is_flexibility
+            or max(theirs.start_utc_s, terms.start_utc_s) >= min(theirs.end_utc_s, terms.end_utc_s)
+            or (now >= other.result_deadline and ledger.round(number).phase is not Phase.CLEARED)
         ):
+            continue
+        start, end = utc_text(theirs.start_utc_s), utc_text(theirs.end_utc_s)
+        overlap = f"round {number} already delivers from {start} until {end}"
+        if ledger.version == 1:
             raise InputError(
-                f"round {number} already delivers from {utc_text(theirs.start_utc_s)} until "
-                f"{utc_text(theirs.end_utc_s)}, so whoever bid in both would be metered twice. Give a later "
-                "--start, or allow it with --overlap"
+                f"{overlap}, so whoever bid in both would be metered twice. Give a later --start, or allow "
+                "it with --overlap"
             )
+        if (theirs.rule, theirs.periods) == (terms.rule, terms.periods):
+            warn(f"{overlap} in the same market. Trades in both add up. --overlap says that this is meant")
+            return
 
 
 def bonds_held(opening: Opening, every_s: int, until_utc_s: int) -> int:
@@ -126,7 +142,7 @@ class Draft:
             raise InputError("a flexibility round is opened by its requester each time, and has no schedule")
         if every_s < (length_s := terms.end_utc_s - terms.start_utc_s):
             raise InputError(
-                f"a round delivers for {length_s} s, so one every {every_s} s would meter energy twice"
+                f"a round delivers for {length_s} s, so one every {every_s} s would overlap the next"
             )
         receipts = self._publish(ledger, key, "schedule", every_s)
         schedule = ledger.calendar.event_in(receipts[-1], "Scheduled").args["schedule"]

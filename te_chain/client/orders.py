@@ -116,6 +116,11 @@ def can_stand(orders: Orders, rule: Rule) -> bool:
     return rule in orders._rules
 
 
+def is_fixed_load(orders: Orders) -> bool:
+    """Returns whether the orders are the fixed load of whichever round they are bid in."""
+    return orders._sources == (_fixed_load,)
+
+
 def bid_of(orders: Orders, member: Member, auction: Auction, currency: str = "") -> Bid:
     """Returns the member's bid of these orders in a round, with each `inf` sized to its connection."""
     parts = [source(member, auction, currency) for source in orders._sources]
@@ -199,7 +204,10 @@ def _from_file(path: str | Path, timezone: str, member: Member, auction: Auction
     terms = auction.terms
     unsupported = _DETAIL_COLUMNS if terms.rule.traits.reactive else ()
     has_takers = terms.rule.traits.takers
-    clock, extra = clock_of(terms, timezone), ("taker",) if has_takers else unsupported
+    clock, extra = (
+        clock_of(terms.start_utc_s, terms.period_s, timezone),
+        ("taker",) if has_takers else unsupported,
+    )
     rows = read_bids(path, auction.network, clock=clock, currency=currency or None, extra=extra)
     member_rows = [row for row in rows if row.participant == member.name]
     if not member_rows:
@@ -233,7 +241,10 @@ def _from_plan(place: str, planned: Auction, member: Member, auction: Auction) -
     orders = (
         _at_round_limit(replace(order, bus=buses[order.bus]), terms) for order in bids[member.name].orders
     )
-    return replace(bids[member.name], orders=tuple(orders))
+    # An order at the scenario's cap, such as a p2p envelope, means "at any price".
+    lowered = {planned.terms.price_cap_nano: min(planned.terms.price_cap_nano, terms.price_cap_nano)}
+    capped = (replace(order, price_nano=lowered.get(order.price_nano, order.price_nano)) for order in orders)
+    return replace(bids[member.name], orders=tuple(capped))
 
 
 def _at_round_limit(order: Order, terms: Terms) -> Order:

@@ -1,18 +1,21 @@
 """An auction on the ledger: what the opener publishes, and how anyone reads it back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from te_chain.chain import keccak
 from te_chain.core.errors import InputError
 from te_chain.core.money import to_units_up
 from te_chain.core.orders import Json
+from te_chain.core.terms import Terms
 from te_chain.grid.network import Network
 from te_chain.ledger.documents import UnreadableError, encode_document
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
+from te_chain.ledger.wire import encode_payloads
 from te_chain.markets import MARKETS
 from te_chain.markets.auction import Auction
+from te_chain.markets.fixed_load import fixed_load_bid
 
 ROUND_FORMAT = 1
 
@@ -25,6 +28,10 @@ class Notice:
     network: Network | None
     parameters: Json
     currency: str
+
+    def auction(self, terms: Terms) -> Auction:
+        """Returns a round on these terms, with an empty book."""
+        return Auction(market=self.market, terms=terms, network=self.network, parameters=self.parameters)
 
 
 def round_document(auction: Auction, currency: str | None) -> tuple[bytes, list[bytes]]:
@@ -60,19 +67,18 @@ def read_notice(ledger: Ledger, stored: bytes) -> Notice:
 
 def read_auction(ledger: Ledger, record: RoundRecord) -> Auction:
     """The round with its book as it stands."""
-    notice = read_notice(ledger, record.document)
-    auction = Auction(
-        market=notice.market,
-        terms=record.opening.terms,
-        network=notice.network,
-        parameters=notice.parameters,
-        book=record.book(ledger.directory().name),
-    )
+    empty = read_notice(ledger, record.document).auction(record.opening.terms)
+    auction = replace(empty, book=record.book(ledger.directory().name))
     if len(auction.bus_names) != record.opening.bus_count:
         raise UnreadableError(
             f"the round has {record.opening.bus_count} buses, and its network {len(auction.bus_names)}"
         )
     return auction
+
+
+def fixed_load_payloads(auction: Auction) -> list[bytes]:
+    """Returns what a retailer's standing bid places in a round, if its rule has a retailer."""
+    return encode_payloads(fixed_load_bid(auction, "")) if auction.terms.rule.traits.retailer else []
 
 
 def ample_bond_units(auction: Auction, decimals: int) -> int:

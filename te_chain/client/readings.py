@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from te_chain.core.settlement import Reading
+from te_chain.core.settlement import Reading, newer_reading
 from te_chain.core.tariff import Span
 
 if TYPE_CHECKING:
@@ -26,7 +26,9 @@ def day_readings(data: "MeterData", span: Span, names: Iterable[str]) -> DayRead
 
 def corrected(earlier: Sequence[Reading | None], later: Sequence[Reading | None]) -> list[Reading | None]:
     """Lays later readings over earlier ones. A gap erases nothing, and an estimate replaces no actual one."""
-    return [
-        old if new is None or (old and new.estimated and not old.estimated) else new
-        for old, new in zip(earlier, later, strict=True)
-    ]
+    return [newer_reading(old, new) for old, new in zip(earlier, later, strict=True)]
+
+
+def actual(readings_j: Mapping[str, Sequence[int | None]]) -> DayReadings:
+    """Returns net exports in joules as actual readings."""
+    return {name: [None if j is None else Reading(j) for j in row] for name, row in readings_j.items()}

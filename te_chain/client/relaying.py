@@ -11,11 +11,14 @@ from te_chain.chain.values import from_hex, to_hex
 from te_chain.core.errors import InputError
 from te_chain.core.orders import Json
 from te_chain.inputs.files import read_bytes
+from te_chain.ledger import accounts
+from te_chain.ledger.accounts import Action
 from te_chain.ledger.bidding import SignedBid, relay_batches, relay_tx
 from te_chain.ledger.documents import UnreadableError, parse_json
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import RefusedError
-from te_chain.ledger.signatures import repayment_digest, typed_data, withdrawal_digest
+from te_chain.ledger.signatures import BID, digest_of, typed_data
+from te_chain.ledger.v1 import repayment
 
 FORMAT = "te-chain-signed/1"
 _MAX_FILE_BYTES = 200_000
@@ -31,27 +34,30 @@ class Relayed:
 
 
 @dataclass(frozen=True)
-class _Repayment:
+class _Single:
+    """A signed message that is a transaction by itself."""
+
     tx: Tx
+    before_bids: bool
 
 
 def bid_document(ledger: Ledger, round_number: int, revision: int, bid: SignedBid) -> Json:
-    message = (round_number, bid.account, revision, to_hex(bid.payload))
-    document = _document(ledger, "Bid", message, bid.signature)
+    """Returns a signed bid as its file holds it."""
+    data = typed_data(ledger.bidding, BID, (round_number, bid.account, revision, to_hex(bid.payload)))
+    document = _document(data, bid.signature)
     return {**document, "previous": to_hex(bid.previous)} if bid.previous else document
 
 
-def sign_withdrawal(ledger: Ledger, key: Key, units: int, to: str, deadline: int) -> Json:
-    nonce = ledger.exchange.call("nonces", key.address)
-    signature = key.sign_hash(withdrawal_digest(ledger.exchange, key.address, to, units, nonce, deadline))
-    # As text, since a wallet's JSON numbers lose digits.
-    return _document(ledger, "Withdrawal", (key.address, to, str(units), nonce, deadline), signature)
+def sign_action(ledger: Ledger, key: Key, action: Action, deadline: int) -> Json:
+    """Signs an owner's action, such as a withdrawal or joining a tariff, for a relayer."""
+    return _signed(key, action.typed_data(ledger, deadline))
 
 
 def sign_repayment(ledger: Ledger, key: Key, units: int, deadline: int) -> Json:
-    nonce = ledger.exchange.call("nonces", key.address)
-    signature = key.sign_hash(repayment_digest(ledger.exchange, key.address, units, nonce, deadline))
-    return _document(ledger, "Repayment", (key.address, str(units), nonce, deadline), signature)
+    """Asks a relayer to pay the key's debt from its balance. Only version 1 needs the signature."""
+    if ledger.version == 1:
+        return _signed(key, repayment.repayment_data(ledger, key.address, units, deadline))
+    return _signed(key, typed_data(ledger.exchange, "Repayment(address account)", [key.address]))
 
 
 def save_signed(document: Json, path: Path) -> None:
@@ -62,7 +68,7 @@ def save_signed(document: Json, path: Path) -> None:
 
 
 def relay(ledger: Ledger, key: Key, signed: Mapping[str, Json | Path]) -> Relayed:
-    """Sends repayments, then bids in the order given, then withdrawals. A bad one costs no other."""
+    """Sends owners' other actions, then bids in the order given, then withdrawals. A bad one is dropped."""
     outcome = Relayed()
     bids: dict[int, dict[int, tuple[str, SignedBid]]] = {}
     withdrawals: dict[str, Tx] = {}
@@ -80,10 +86,10 @@ def relay(ledger: Ledger, key: Key, signed: Mapping[str, Json | Path]) -> Relaye
         except InputError as error:
             outcome.dropped[name] = str(error)
             continue
-        if isinstance(read, _Repayment):
+        if isinstance(read, _Single) and read.before_bids:
             send(name, read.tx)
-        elif isinstance(read, Tx):
-            withdrawals[name] = read
+        elif isinstance(read, _Single):
+            withdrawals[name] = read.tx
         else:
             # Two files may hold equal bids, so each is known by identity.
             bids.setdefault(read[0], {})[id(read[1])] = (name, read[1])
@@ -132,37 +138,53 @@ def _send_batch(
                 outcome.dropped[batch[0][0]] = str(refusal)
 
 
-def _document(ledger: Ledger, kind: str, message: Sequence[int | str], signature: bytes) -> Json:
-    data = typed_data(ledger.exchange, kind, message)
+def _document(data: Json, signature: bytes) -> Json:
     return {"format": FORMAT, "typed_data": data, "signature": to_hex(signature)}
 
 
-def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | Tx | _Repayment:
+def _signed(key: Key, data: dict[str, Any]) -> Json:
+    return _document(data, key.sign_hash(digest_of(data)))
+
+
+def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | _Single:
     try:
         document = parse_json(read_bytes(source, _MAX_FILE_BYTES)) if isinstance(source, Path) else source
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r:.40}, and this version reads {FORMAT!r}")
         data, signature = document["typed_data"], from_hex(document["signature"])
-        domain, message = data["domain"], data["message"]
+        kind, domain, message = data["primaryType"], data["domain"], data["message"]
+        contract = {"Bid": ledger.bidding, "Repayment": ledger.exchange}.get(kind, ledger.accounts)
         deployment = (_whole(domain["chainId"], 256), _address(domain["verifyingContract"]))
-        if deployment != (ledger.chain.chain_id, ledger.exchange.address):
+        if deployment != (ledger.chain.chain_id, contract.address):
             raise InputError("it was signed for another deployment or chain")
-        if len(signature) != 65:
-            raise ValueError("a signature has 65 bytes")
-        if signature[64] < 2:  # as some wallets write it
-            signature = signature[:64] + bytes([signature[64] + 27])
+        # A contract wallet's signature can have any length. An empty one would mean the sender's own consent.
+        if not signature or (ledger.version == 1 and len(signature) != 65):
+            raise ValueError("a key's signature has 65 bytes")
         account = _address(message["account"])
-        if data["primaryType"] == "Withdrawal":
-            terms = (_address(message["to"]), _whole(message["amount"], 96), _whole(message["deadline"], 256))
-            return ledger.exchange.tx("withdrawSigned", account, *terms, signature)
-        if data["primaryType"] == "Repayment":
-            return _Repayment(
-                ledger.exchange.tx("repaySigned", account, _whole(message["deadline"], 256), signature)
+        if (
+            len(signature) == 65 and signature[64] < 2 and not ledger.chain.code(account)
+        ):  # as some wallets write it
+            signature = signature[:64] + bytes([signature[64] + 27])
+        if kind == "Bid":
+            previous = from_hex(document.get("previous", "0x"))
+            return _whole(message["round"], 24), SignedBid(
+                account, from_hex(message["payload"]), signature, previous
             )
-        previous = from_hex(document.get("previous", "0x"))
-        return _whole(message["round"], 24), SignedBid(
-            account, from_hex(message["payload"]), signature, previous
+        if kind == "Repayment" and ledger.version > 1:
+            return _Single(accounts.repay_tx(ledger, account), before_bids=True)
+        deadline = _whole(message["deadline"], 256)
+        if kind == "Repayment":
+            return _Single(
+                repayment.signed_repayment_tx(ledger, account, deadline, signature), before_bids=True
+            )
+        if kind not in accounts.ACTIONS:
+            raise ValueError(f"it is of the unknown type {kind!r:.40}")
+        values = tuple(
+            _address(message[name]) if field_type == "address" else _whole(message[name], int(field_type[4:]))
+            for field_type, name in accounts.action_fields(kind)
         )
+        tx = Action(kind, account, values).signed_tx(ledger, deadline, signature)
+        return _Single(tx, before_bids=kind != "Withdrawal")
     except KeyError as error:
         raise InputError(f"it is not a signed bid or withdrawal: it has no {error}") from None
     except (TypeError, ValueError, AttributeError, UnreadableError) as error:

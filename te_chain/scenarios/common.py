@@ -62,7 +62,7 @@ def terms_for(
     period_s = period_s or settings.period_s
     given = [to_nano(price) for price in (settings.price_floor, settings.price_cap) if price is not None]
     scale = max(map(abs, prices), default=0) or NANO
-    ample = 10 ** len(str(scale * _CAP_OVER_BIDS - 1))
+    ample = ample_cap_nano(scale)
     if network and rule.traits.retailer:
         load_kw = sum(abs(bus.load_kw) for bus in network.buses) * max(map(abs, load_scale), default=1)
         locked = load_kw * periods * period_s / 3600 * to_price(ample)
@@ -92,6 +92,11 @@ def terms_for(
         max_loss_bps=round(settings.max_loss_percent * 100) if rule.traits.losses else 0,
         earn=settings.earn(by_default=rule.traits.earn_split),
     )
+
+
+def ample_cap_nano(highest_nano: int) -> int:
+    """Returns the default price cap with no tariff: a power of ten far above every price."""
+    return int(10 ** len(str(abs(highest_nano) * _CAP_OVER_BIDS - 1)))
 
 
 def tariff_cap_nano(highest_import_nano: int, highest_limit_nano: int) -> int:

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 
-from te_chain.client.readings import DayReadings, corrected, day_readings
+from te_chain.client.readings import DayReadings, actual, corrected, day_readings
 from te_chain.core import settlement
 from te_chain.core.errors import InputError, MarketError
 from te_chain.core.orders import Role
@@ -74,15 +74,7 @@ class Days:
         if files := self._simulation.meter_files:
             return [day_readings(data, day.span, self.players) for data in files]
         given_j = self._simulation.readings_j(day)
-        return [
-            {
-                name: [
-                    None if j is None else Reading(j)
-                    for j in given_j.get(name) or self._expected_j(day, name)
-                ]
-                for name in self.players
-            }
-        ]
+        return [actual({name: given_j.get(name) or self._expected_j(day, name) for name in self.players})]
 
     def bill(self, day: TariffDay) -> None:
         """Settles a day with the contracts' arithmetic, and no chain."""

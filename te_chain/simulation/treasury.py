@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from te_chain.chain import Key, Tx
 from te_chain.client import funds
+from te_chain.ledger import accounts
 from te_chain.ledger.ledger import Ledger
 
 Sends = list[tuple[Key, Tx]]
@@ -29,11 +30,12 @@ class Treasury:
             if free_units < need_units + debt_units:
                 deposits_units[key] = spare * need_units + debt_units - free_units
             if debt_units:
-                repayments.append((key, funds.repay_tx(self._ledger)))
+                repayments.append((key, accounts.repay_tx(self._ledger, key.address)))
         return [*self._deposits(deposits_units), *repayments]
 
     def pledge(self, dso: Key, bond_units: int, spare: int) -> Sends:
         """Returns the DSO's deposit and pledge, with room to spare, if its pledge is short of a bond."""
+        bond_units = max(bond_units, 1)  # Any pledge also accepts the post of supplier.
         if self._ledger.balances(dso.address).pledged_units >= bond_units:
             return []
         units = (spare + 1) * bond_units

@@ -10,16 +10,19 @@ from typing import Any
 
 from te_chain.chain import Key, Receipt
 from te_chain.chain.values import to_hex
-from te_chain.client.following import Follower, Schedule
-from te_chain.client.published import read_auction
+from te_chain.client import runs
+from te_chain.client.following import Follower, PeriodOutline, Schedule
+from te_chain.client.published import fixed_load_payloads, read_auction, read_notice
 from te_chain.client.service import Service, describe
+from te_chain.client.tariffs import period_label
 from te_chain.client.verification import faults_of, rule_mismatch
 from te_chain.core.errors import ChainError, InputError, MarketError
 from te_chain.core.results import Result
-from te_chain.ledger import posting, settling
+from te_chain.ledger import posting, settling, standing
 from te_chain.ledger.deployment import Committee
 from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.periods import held_count
 from te_chain.ledger.posting import Posting, TradeSignatures
 from te_chain.ledger.records import Phase, Proposal, RoundRecord
 from te_chain.ledger.refusals import RefusedError
@@ -29,13 +32,13 @@ from te_chain.markets.auction import Auction
 
 EVENTS = (
     *("opened", "cleared", "proposed", "verified", "rejected", "signed", "settled", "released", "advanced"),
-    *("lost_race", "task_failed", "poll_failed"),
+    *("placed", "closed", "lost_race", "task_failed", "poll_failed"),
 )
 _RETRY_S = 60
 # Reverts that mean that someone else did it first.
 _RACES = {
     *("SlotNotDue", "ChunkOutOfTurn", "NotClearingTime", "ChunkNotPending", "NotCleared", "WrongPhase"),
-    *("BookMismatch", "NoCommitment", "WrongReadings"),
+    *("BookMismatch", "NoCommitment", "WrongReadings", "AlreadyBid", "WrongRecord"),
 }
 
 
@@ -69,6 +72,7 @@ class Oracle(Service):
         self._work: dict[int, _Work] = {}
         self._retry_at: dict[object, int] = {}
         self._committees: dict[int, Committee] = {}
+        self._closed: set[int] = set()  # the starts of periods that hold no more money
 
     @property
     def gas_used(self) -> int:
@@ -93,8 +97,14 @@ class Oracle(Service):
                 self._try("open", 0, partial(self._open, schedule), schedule.id)
                 for schedule in self.follower.schedules.values()
             )
+            or any(self._place_standing(number) for number in self.follower.taking_bids(now))
             or any(self._try("read", number, partial(self._decide, number)) for number in urgent)
             or any(self._try("finish", number, partial(self._finish, number)) for number in closed)
+            or any(
+                self._try("close", 0, partial(self._close, period), start.to_bytes(8))
+                for start, period in self.follower.periods.items()
+                if period.shared and now >= period.meter_deadline and start not in self._closed
+            )
         )
 
     def propose(self, number: int, result: Result, signatures: TradeSignatures | None = None) -> None:
@@ -118,7 +128,7 @@ class Oracle(Service):
         # The time is read first, so that a book seen as closed has all its bids.
         self._now = self.ledger.chain.now()
         if self.follower.refresh():
-            self._work, self._committees = {}, {}
+            self._work, self._committees, self._closed = {}, {}, set()
 
     def _work_on(self, record: RoundRecord) -> _Work:
         work = self._work.get(record.number)
@@ -137,6 +147,42 @@ class Oracle(Service):
             return False
         receipt = ledger.send(self.key, schedule.tx(ledger, slot))
         return self._sent("opened", ledger.calendar.event_in(receipt, "RoundOpened").args["round"], [receipt])
+
+    def _place_standing(self, number: int) -> bool:
+        """Places one of the standing bids that a round lacks. One that reverts holds up no other."""
+        shape = standing.shape_of(self.follower.openings[number].terms)
+        accounts = [
+            account for account, left_for in self.ledger.directory().standing_bids if left_for == shape
+        ]
+        return any(
+            self._try("place", number, partial(self._place, number, account), account.encode())
+            for account in accounts
+        )
+
+    def _place(self, number: int, account: str) -> bool:
+        ledger, record = self.ledger, self.follower.record(number)
+        if account in record.commitments or any(entry.account == account for entry in record.submissions):
+            return False
+        opened_at = ledger.chain.block_time(record.opened_block)
+        if not self._is_turn(self._committee(record), number, opened_at, record.opening.gate_closes):
+            return False
+        fixed_load = fixed_load_payloads(read_notice(ledger, record.document).auction(record.opening.terms))
+        tx = standing.placing_txs(ledger, record, fixed_load).get(account)
+        receipts = [ledger.send(self.key, tx)] if tx else []
+        return self._sent("placed", number, receipts, account=ledger.directory().name(account))
+
+    def _close(self, period: PeriodOutline) -> bool:
+        """Pays out the trades that a period still holds after its meter deadline."""
+        ledger, start_utc_s = self.ledger, period.span.start_utc_s
+        if not period.rounds.isdisjoint(self.follower.openings):
+            return False
+        if not held_count(ledger, start_utc_s):
+            self._closed.add(start_utc_s)
+            return False
+        if not self._is_turn(ledger.directory().committees[-1], max(period.rounds), period.meter_deadline):
+            return False
+        receipts = runs.close(ledger, self.key, start_utc_s)
+        return self._sent("closed", max(period.rounds), receipts, period=period_label(ledger, start_utc_s))
 
     def _decide(self, number: int) -> bool:
         """Signs every valid result, so that oracles whose own results differ still meet on one."""
@@ -248,7 +294,8 @@ class Oracle(Service):
             return False
         # Each transaction in the round starts the turns again, so nobody joins one who is at work.
         deadline = opening.meter_deadline if record.phase is Phase.CLEARED else opening.result_deadline
-        passed = (moment for moment in (opening.book_closes, deadline) if moment <= self._now)
+        moments = (opening.book_closes, deadline, opening.terms.end_utc_s, record.payable_at)
+        passed = (moment for moment in moments if moment <= self._now)
         since = max(ledger.chain.block_time(record.last_block), *passed)
         if not self._is_turn(self._committee(record), number, since):
             return False

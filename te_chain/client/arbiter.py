@@ -1,0 +1,82 @@
+"""The arbiter's service: it verifies each accepted result as an audit does, and voids one that fails."""
+
+import logging
+
+from te_chain.chain import Key
+from te_chain.client.following import Follower
+from te_chain.client.published import read_auction
+from te_chain.client.service import Service, describe
+from te_chain.client.verification import faults_of
+from te_chain.core.errors import InputError, TeChainError
+from te_chain.core.results import Fault
+from te_chain.ledger import posting
+from te_chain.ledger.documents import UnreadableError
+from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.records import Phase, Proposal, RoundRecord
+from te_chain.ledger.results import read_result
+
+_RETRY_S = 10
+_MAX_REASON_CHARACTERS = 300
+
+
+class Arbiter(Service):
+    """The arbiter service, as `Market.arbiter` returns it. Drive it with `run`, `catch_up` or `step`."""
+
+    def __init__(self, ledger: Ledger, key: Key) -> None:
+        super().__init__()
+        ledger.require_version_2("An arbiter")
+        if not any(key.address == committee.arbiter for committee in ledger.directory().committees):
+            raise InputError(
+                f"{key.address} is not the arbiter here. The operator can `te-chain appoint` it."
+            )
+        self.ledger, self.key, self.follower = ledger, key, Follower(ledger)
+        self._done: set[int] = set()
+        self._retry_at: dict[int, int] = {}
+
+    def step(self) -> bool:
+        """Upholds or voids the next accepted result. Returns False if there is none."""
+        now = self.ledger.chain.now()
+        if self.follower.refresh():
+            self._done.clear()
+        self._done.intersection_update(self.follower.openings)
+        self._retry_at = {number: at for number, at in self._retry_at.items() if at > now}
+        for number, opening in list(self.follower.openings.items()):
+            if number in self._done or number in self._retry_at or now < opening.book_closes:
+                continue
+            try:
+                if self._review(self.follower.record(number), now):
+                    return True
+            except TeChainError as error:  # One round must not hold up the others, whose windows run too.
+                self._retry_at[number] = now + _RETRY_S
+                self.follower.forget(number)
+                self.log("task_failed", logging.ERROR, round=number, error=describe(error))
+        return False
+
+    def _review(self, record: RoundRecord, now: int) -> bool:
+        if record.phase is Phase.OPEN:
+            return False
+        is_mine = self.ledger.committee(record).arbiter == self.key.address
+        if record.phase is not Phase.CLEARED or record.accepted is None or not is_mine:
+            self._done.add(record.number)
+            return False
+        faults = [f"{fault.rule}: {fault.message}" for fault in self._faults(record, record.accepted)[:5]]
+        if not faults:
+            self.log("upheld", round=record.number)
+        elif now >= record.payable_at:
+            self.log(
+                "void_failed", logging.ERROR, round=record.number, error="its window is over", faults=faults
+            )
+        else:
+            tx = posting.void_tx(self.ledger, record.number, faults[0][:_MAX_REASON_CHARACTERS])
+            sent = self.ledger.send(self.key, tx).tx_hash
+            self.log("voided", logging.WARNING, round=record.number, faults=faults, transaction=sent)
+        self._done.add(record.number)
+        return True
+
+    def _faults(self, record: RoundRecord, accepted: Proposal) -> tuple[Fault, ...]:
+        """A result that cannot be read has not been shown to be right, so it is voided too."""
+        try:
+            auction = read_auction(self.ledger, record)
+            return faults_of(auction, read_result(self.ledger, record, auction.book, accepted))
+        except UnreadableError as error:
+            return (Fault("evidence", str(error)),)
