@@ -2,7 +2,8 @@
 
 from te_chain.audit.archives import export_ledger, open_archive
 from te_chain.audit.findings import AuditReport, Finding, RoundVerdict
-from te_chain.audit.payouts import AMOUNTS, Line, round_lines
+from te_chain.audit.lines import AMOUNTS, Line
+from te_chain.audit.payouts import round_lines
 from te_chain.audit.rounds import audit_round
 from te_chain.audit.scan import audit_ledger
 

@@ -11,10 +11,11 @@ from te_chain.chain.store import Store
 from te_chain.chain.values import from_hex, to_hex
 from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.ledger.contract import Contract, items
-from te_chain.ledger.deployment import CONTRACTS, Deployment
+from te_chain.ledger.deployment import CONTRACTS_BY_VERSION, PARTS, Deployment
 from te_chain.ledger.ledger import Ledger
 
 ARCHIVE, DEPLOYMENT = "ledger.jsonl", "deployment.json"
+_REGISTRIES = {1: "Exchange", 2: "Registry"}  # by version, the contract that appoints committees
 Progress = Callable[[int, int], None]
 
 
@@ -126,7 +127,7 @@ def _token_creation(ledger: Ledger, tx: Transaction | None) -> Transaction:
 
 def _totals(ledger: Ledger, block: int | None) -> list[object]:
     count = ledger.exchange.call("roundCount", block=block)
-    last = ledger.exchange.call("getRound", count, block=block)
+    last = ledger.round_state(count, block)
     return [count, last, ledger.exchange.call("totalOwed", block=block)]
 
 
@@ -134,25 +135,26 @@ def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> 
     """Returns the deployment that an archive holds, found from its first committee's appointment."""
     from te_chain.chain.signing import json_from_raw
 
-    logs = list(chain.logs([], [items("Exchange", "event")["Appointed"].digest, bytes(32)]))
-    logs = [log for log in logs if stated and log.address == stated.contracts["Exchange"]] or logs
+    versions = {
+        items(name, "event", number)["Appointed"].digest: number for number, name in _REGISTRIES.items()
+    }
+    logs = list(chain.logs([], [list(versions), bytes(32)]))
+    logs = [log for log in logs if stated and log.address in stated.contracts.values()] or logs
     if not logs:
         raise DeploymentError(f"{archive} holds no deployment of te-chain's contracts.")
     if len(logs) > 1:
         raise DeploymentError(
             f"{archive} holds {len(logs)} deployments, and no {DEPLOYMENT} names one of them."
         )
-    exchange = Contract(chain, "Exchange", logs[0].address)
+    version = versions[logs[0].topics[0]]
     try:
-        token = exchange.call("TOKEN")
-        contracts = {name: exchange.call(name.upper()) for name in CONTRACTS[:-1]}
+        token, contracts = _addresses(chain, logs[0].address, version)
     except ChainError:
         raise DeploymentError(f"{archive} holds no deployment of te-chain's contracts.") from None
-    contracts["Exchange"] = exchange.address
     names = {token: "TestToken"} | {address: name for name, address in contracts.items()}
     transactions, block = {}, logs[0].block_number
     for entry in read_archive(archive):
-        if entry.block_number > logs[0].block_number:
+        if "Exchange" in transactions:  # It is made last.
             break
         raw = from_hex(entry.raw)
         if not json_from_raw(raw)["to"]:
@@ -160,15 +162,35 @@ def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> 
             if receipt.contract_address in names:
                 transactions[names[receipt.contract_address]] = receipt.tx_hash
                 block = min(block, receipt.block_number)
-    return Deployment(chain.chain_id, block, token, contracts, transactions)
+    return Deployment(chain.chain_id, block, token, contracts, transactions, version)
+
+
+def _addresses(chain: Chain, registry: str, version: int) -> tuple[str, dict[str, str]]:
+    """Returns the token and the contracts, each from a contract whose code names it."""
+    found = {_REGISTRIES[version]: registry}
+
+    def named_by(name: str, variable: str) -> str:
+        return str(Contract(chain, name, found[name], version).call(variable))
+
+    if "Exchange" not in found:
+        found["Exchange"] = named_by("Registry", "EXCHANGE")
+    for name in (name for name in CONTRACTS_BY_VERSION[version] if name not in found):
+        found[name] = named_by(
+            "Calendar" if name in ("Periods", "NodalVerifier") else "Exchange", PARTS[name].upper()
+        )
+    return named_by("Exchange", "TOKEN"), {name: found[name] for name in CONTRACTS_BY_VERSION[version]}
 
 
 def _differences(stated: Deployment, found: Deployment) -> list[str]:
     created = ((name, tx_hash.lower()) for name, tx_hash in stated.transactions.items())
     agrees = {
         "the chain id": stated.chain_id == found.chain_id,
+        "the version": stated.version == found.version,
         "the token": stated.token == found.token,
-        **{f"the address of {name}": stated.contracts[name] == found.contracts[name] for name in CONTRACTS},
+        **{
+            f"the address of {name}": stated.contracts.get(name) == address
+            for name, address in found.contracts.items()
+        },
         **{f"the creation of {name}": found.transactions.get(name) == tx_hash for name, tx_hash in created},
     }
     return [what for what, same in agrees.items() if not same]

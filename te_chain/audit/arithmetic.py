@@ -43,6 +43,11 @@ class Claim:
     withheld_units: int = 0
     provider_units: int = 0
 
+    @property
+    def expected_j(self) -> tuple[int, ...]:
+        """What the meter reads in each period if the bid is kept."""
+        return tuple(self.baseline_j + due_j for due_j in self.scheduled_j)
+
 
 def exact_units(energy_times_price: int, decimals: int) -> Fraction:
     return Fraction(energy_times_price * 10**decimals, J_PER_KWH * NANO)
@@ -64,20 +69,6 @@ def claims_of(
     claims = [_claim(book, result, terms, role, places, trades, decimals) for role, places in bids]
     _split(claims, terms)
     return claims
-
-
-def imbalance_units(claim: Claim, gaps_j: Sequence[int], terms: Terms, decimals: int) -> int:
-    """What the meters add to a claim. A gap is the reading less the baseline and the schedule."""
-    if not terms.rule.is_flexibility:
-        short_j, over_j = sum(gap for gap in gaps_j if gap < 0), sum(gap for gap in gaps_j if gap > 0)
-        value = short_j * terms.shortfall_price_nano + over_j * terms.surplus_price_nano
-        return floor(exact_units(value, decimals))
-    (committed_j,), (gap_j,) = claim.scheduled_j, gaps_j
-    undelivered_j = min(max(-gap_j, 0), committed_j)
-    if not undelivered_j:
-        return 0
-    unearned = ceil(Fraction(claim.cash_units * undelivered_j, committed_j))
-    return -unearned - ceil(exact_units(undelivered_j * terms.shortfall_price_nano, decimals))
 
 
 def _claim(
@@ -113,7 +104,7 @@ def _claim(
         if order.reactive:
             values["reactive"] += value
         else:
-            claim.scheduled_j[order.period] += sign * fill.quantity_j
+            claim.scheduled_j[order.period] += (-sign if terms.downward else sign) * fill.quantity_j
             claim.sold_j += fill.quantity_j if sign > 0 else 0
             claim.bought_j += fill.quantity_j if sign < 0 else 0
     uplift = values["uplift"] = max(-storage_surplus, 0)

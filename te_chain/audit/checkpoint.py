@@ -26,6 +26,8 @@ class Checkpoint:
     passed: list[RoundVerdict] = field(default_factory=list)
     again: list[tuple[int, int]] = field(default_factory=list)  # each other round, and its first block
     cross_checked: bool = False
+    runs: int = 0
+    corrections: int = 0
 
     def save(self, path: Path, deployment: Deployment) -> None:
         state = {**vars(self), "passed": [asdict(verdict) for verdict in self.passed]}

@@ -9,19 +9,22 @@ from te_chain.audit.findings import Finding
 from te_chain.audit.gaps import is_behind_node, what_to_keep
 from te_chain.chain import MissingHistory, Transaction, address_bytes, checksummed, keccak
 from te_chain.core.errors import InputError
-from te_chain.ledger.compiled import artifact
+from te_chain.ledger.compiled import FOLDERS, artifact
 from te_chain.ledger.contract import creation, items, unpack
-from te_chain.ledger.deployment import CONTRACTS
+from te_chain.ledger.deployment import CONTRACTS_BY_VERSION, NOBODY, PARTS, Committee, constructor_arguments
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.signatures import hash_words
 
 _DOMAIN = b"EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)"
-_NAME, _VERSION = b"te-chain", b"1"
+_NAME = b"te-chain"
 _MOST_BLOCKS_SEARCHED = 10_000
+_ANY_COMMITTEE = Committee((NOBODY,), 1, NOBODY, NOBODY, NOBODY)  # for the constructors that take none
 
 
 def is_test_token(ledger: Ledger) -> bool:
-    return artifact("TestToken").immutables(ledger.chain.code(ledger.deployment.token)) is not None
+    """Returns whether the token is either version's test token, as a market that has moved keeps its own."""
+    code = ledger.chain.code(ledger.deployment.token)
+    return any(artifact("TestToken", folder).immutables(code) is not None for folder in FOLDERS.values())
 
 
 def check_code(ledger: Ledger) -> tuple[tuple[Finding, ...], tuple[str, ...]]:
@@ -29,12 +32,13 @@ def check_code(ledger: Ledger) -> tuple[tuple[Finding, ...], tuple[str, ...]]:
     deployment, head = ledger.deployment, ledger.chain.head().number
     if is_behind_node(ledger) and head < deployment.block:
         return (), (f"The node is at block {head}, before the deployment.", what_to_keep(ledger))
-    problems = [(name, "code", problem) for name in CONTRACTS for problem in _runtime(ledger, name)]
+    names = CONTRACTS_BY_VERSION[ledger.version]
+    problems = [(name, "code", problem) for name in names for problem in _runtime(ledger, name)]
     unfinished: tuple[str, ...] = ()
     try:
         found = creation_transactions(ledger)
         problems += (
-            (name, "creation", p) for name in CONTRACTS for p in _creation(ledger, name, found.get(name))
+            (name, "creation", p) for name in names for p in _creation(ledger, name, found.get(name))
         )
     except MissingHistory as error:
         unfinished = (f"The contracts' creation cannot be checked. {error}", what_to_keep(ledger))
@@ -84,7 +88,7 @@ def created_address(tx: Transaction) -> str | None:
 
 def _runtime(ledger: Ledger, name: str) -> Iterator[str]:
     code = ledger.chain.code(ledger.deployment.contracts[name])
-    found = artifact(name).immutables(code)
+    found = artifact(name, FOLDERS[ledger.version]).immutables(code)
     if found is None:
         yield (
             "is not the released code"
@@ -101,17 +105,18 @@ def _runtime(ledger: Ledger, name: str) -> Iterator[str]:
 
 def _immutables(ledger: Ledger, name: str, decimals: int) -> dict[str, int]:
     deployment, step = ledger.deployment, collateral_step(decimals)
-    address, hashes = deployment.contracts[name], (keccak(_NAME), keccak(_VERSION))
+    address, version = deployment.contracts[name], str(ledger.version).encode()
+    hashes = (keccak(_NAME), keccak(version))
     words = {
         "_cachedDomainSeparator": hash_words(keccak(_DOMAIN), *hashes, deployment.chain_id, address),
         "_hashedName": hashes[0],
         "_hashedVersion": hashes[1],
         # A short string keeps its length in its last byte.
         "_name": _NAME.ljust(31, b"\0") + bytes([len(_NAME)]),
-        "_version": _VERSION.ljust(31, b"\0") + bytes([len(_VERSION)]),
+        "_version": version.ljust(31, b"\0") + bytes([len(version)]),
     }
     return {
-        **{part.upper(): int(place, 16) for part, place in deployment.contracts.items()},
+        **{PARTS[part].upper(): int(place, 16) for part, place in deployment.contracts.items()},
         **{variable: int.from_bytes(word) for variable, word in words.items()},
         "TOKEN": int(deployment.token, 16),
         "UNITS_PER_TOKEN": 10**decimals,
@@ -140,13 +145,13 @@ def _creation(ledger: Ledger, name: str, tx: Transaction | None) -> Iterator[str
 
 
 def _released_input(ledger: Ledger, name: str, sent: bytes) -> bytes | None:
-    *parts, exchange = (ledger.deployment.contracts[part] for part in CONTRACTS)
-    if name != "Exchange":
-        return creation(name, exchange, *parts[: CONTRACTS.index(name)]).data
+    """Returns the input that creates a contract of this deployment, with the committee in `sent`."""
+    deployment, version = ledger.deployment, ledger.version
+    inputs = items(name, "constructor", version)[""].inputs
     try:
-        committee = unpack(items(name, "constructor")[""].inputs, sent[len(artifact(name).bytecode) :])[
-            "first"
-        ]
-    except (DecodingError, OverflowError):
+        arguments = unpack(inputs, sent[len(artifact(name, FOLDERS[version]).bytecode) :])
+        committee = Committee.from_struct(arguments["first"]) if "first" in arguments else _ANY_COMMITTEE
+    except (DecodingError, OverflowError, InputError):
         return None
-    return creation(name, ledger.deployment.token, committee, parts).data
+    expected = constructor_arguments(deployment.contracts, deployment.token, committee, version)[name]
+    return creation(name, *expected, version=version).data

@@ -16,6 +16,10 @@ _PROOFS = {
     Optimality.REPLAYED: "replayed, with the one outcome that the rule allows",
     Optimality.UNPROVEN: "valid, but not proven optimal",
 }
+ON_CHAIN_PROOFS = {
+    "global": "the contract checked the power flow, limits and prices, and that no better dispatch exists",
+    "stationary": "the contract checked the power flow and limits, and that each price is a marginal cost",
+}
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class RoundVerdict:
     findings: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
     cross_checked: int = 0  # how many dispatches pandapower's power flow checked
+    on_chain_proof: str | None = None  # what the contract itself proved: "global" or "stationary"
 
     @property
     def ok(self) -> bool:
@@ -90,6 +95,8 @@ class AuditReport:
         owed_units: What the escrow owes, in token units. None if the audit did not get that far.
         held_units: What the token says that the escrow holds.
         last_block: The block of the last event, so that an archive and its chain give the same.
+        runs: How many first bills, each of one connection for one settlement period, were recomputed.
+        corrections: How many later bills were.
     """
 
     chain_id: int
@@ -104,6 +111,8 @@ class AuditReport:
     last_block: int | None = None
     last_transaction: str | None = None
     unfinished: tuple[str, ...] = ()
+    runs: int = 0
+    corrections: int = 0
 
     @property
     def ok(self) -> bool:
@@ -155,13 +164,28 @@ class AuditReport:
         held = "an unknown number" if self.held_units is None else f"{self.held_units:,}"
         dispatches = sum(verdict.cross_checked for verdict in self.verdicts)
         cross_checked = f"{dispatches:,} dispatch{'es' * (dispatches != 1)} also run through pandapower"
+        proven = Counter(verdict.on_chain_proof for verdict in self.verdicts if verdict.optimality)
+        bills = f"{counted(self.runs, 'bill')} and {counted(self.corrections, 'correction')} recomputed to the unit"
         return [
             *facts,
             ("Code", "the released contracts, made by their released constructors"),
             ("Rounds", ", ".join(f"{count:,} {phase}" for phase, count in phases.items()) or "none"),
             *(("Results", f"{count:,} {proof}") for proof, count in proofs.items()),
+            *(
+                ("Proof", f"in {counted(proven[kind], 'round')} {words}")
+                for kind, words in ON_CHAIN_PROOFS.items()
+                if proven[kind]
+            ),
+            *[
+                (
+                    "Proof",
+                    f"in {counted(proven[None], 'round')} the oracles alone vouched for the prices",
+                )
+            ]
+            * bool(proven[None]),
             *[("Physics", cross_checked)] * bool(dispatches),
             ("Payouts", f"{sum(verdict.payouts for verdict in self.verdicts):,} recomputed to the unit"),
+            *[("Meters", bills)] * bool(self.runs),
             ("Escrow", f"owes {counted(self.accounts, 'account')} {self.owed_units:,} units; holds {held}"),
             ("Up to", f"block {self.last_block}, transaction {self.last_transaction}"),
         ]

@@ -7,7 +7,8 @@ from functools import partial
 from io import StringIO
 from typing import Any
 
-from te_chain.audit.entries import COLUMNS, Entry, Filled
+from te_chain.audit.entries import COLUMNS, FEES, Entry, Filled
+from te_chain.audit.imbalance import Interval, Metered
 from te_chain.audit.pages import render
 from te_chain.audit.statements import Standing, Statement
 from te_chain.core.spreadsheet import write_csv
@@ -19,7 +20,9 @@ _ENERGIES = ("sold", "bought", "imbalance")
 CSV_COLUMNS = (
     *("time", "account", "kind", "round", "market", "delivery_start"),
     *(f"{name}_kwh" for name in _ENERGIES),
-    *("tier", "readings_missing", *COLUMNS, "net", "balance", "unpaid_surplus", "transaction", "format"),
+    *("tier", "readings_missing", *(column for column in COLUMNS if column not in FEES)),
+    *("net", "balance", "unpaid_surplus", "transaction", "format"),
+    *(*FEES, "debt_change"),  # These come last, so that no column of an older statement moves.
 )
 _PARTS = ("energy", "loss", "congestion", "voltage")
 
@@ -53,6 +56,7 @@ def to_json(statement: Statement) -> dict[str, Any]:
         "closing": _standing(statement, statement.closing),
         "totals": statement.totals_units,
         "unpaid_surplus": statement.unpaid_units,
+        "held": sum(entry.movement.units for entry in statement.held),
         "lines": [_line(statement, entry) for entry in statement.entries],
     }
 
@@ -66,7 +70,9 @@ def rows(statement: Statement) -> list[dict[str, Any]]:
     )
     table = []
     for row in (opening, *document["lines"], closing):
-        money = (name for name in (*COLUMNS, "net", "balance", "unpaid_surplus") if name in row)
+        money = (
+            name for name in (*COLUMNS, "net", "balance", "unpaid_surplus", "debt_change") if name in row
+        )
         tokens = {name: Tokens(format_units(row[name], statement.decimals)) for name in money}
         table.append({**row, **tokens, "account": statement.name, "format": FORMAT})
     return table
@@ -113,6 +119,12 @@ def _standing(statement: Statement, standing: Standing) -> dict[str, Any]:
 
 def _line(statement: Statement, entry: Entry) -> dict[str, Any]:
     line, terms, kind = entry.line, entry.terms, entry.movement.kind
+    metered = entry.metered or (line.metered if line else None)
+    energies_kwh = {f"{name}_kwh": line and to_kwh(getattr(line, f"{name}_j")) for name in _ENERGIES}
+    if entry.metered:
+        energies_kwh["imbalance_kwh"] = to_kwh(
+            sum(interval.imbalance_j for interval in entry.metered.intervals)
+        )
     split = None
     if line and terms and line.tier and line.earn_nano is not None:
         kept = terms.earn.keep_bps[TIERS.index(line.tier)] / BPS
@@ -122,18 +134,32 @@ def _line(statement: Statement, entry: Entry) -> dict[str, Any]:
         "kind": line.role if line and kind == "sponsor" else kind,
         "round": entry.round,
         "market": entry.market,
-        "delivery_start": terms and _time(statement, terms.start_utc_s),
-        **{f"{name}_kwh": line and to_kwh(getattr(line, f"{name}_j")) for name in _ENERGIES},
+        "delivery_start": _time(statement, entry.delivery_utc_s)
+        if terms or entry.movement.period_utc_s
+        else None,
+        **energies_kwh,
         "tier": line and line.tier,
-        "readings_missing": line and line.readings_missing,
+        "readings_missing": entry.metered.readings_missing
+        if entry.metered
+        else line and line.readings_missing,
         **entry.amounts_units,
         "net": entry.movement.units,
         "balance": entry.balance_units,
         "unpaid_surplus": line.unpaid_units if line else 0,
+        "debt_change": entry.movement.debt_units,
         "transaction": entry.transaction,
         "split": split,
         "orders": [_order(statement, entry, filled) for filled in entry.orders],
-        "meter": list(_meter(statement, entry)),
+        "meter": list(_meter(statement, entry, metered)),
+        "reductions": [
+            {
+                "round": reduction.round,
+                "committed_kwh": to_kwh(reduction.committed_j),
+                "delivered_kwh": to_kwh(reduction.delivered_j),
+                "charge": reduction.charge_units,
+            }
+            for reduction in (metered.reductions if metered else ())
+        ],
     }
 
 
@@ -155,19 +181,32 @@ def _order(statement: Statement, entry: Entry, filled: Filled) -> dict[str, Any]
     }
 
 
-def _meter(statement: Statement, entry: Entry) -> Iterator[dict[str, Any]]:
-    """Net export in each period. In a flexibility round only a shortfall has a price."""
-    if not (entry.line and entry.terms):
-        return
-    terms = entry.terms
-    for period, (due_j, read_j) in enumerate(zip(entry.expected_j, entry.line.readings_j, strict=True)):
-        price = None
-        if read_j is not None and read_j != due_j:
-            surplus_nano = 0 if terms.rule.is_flexibility else terms.surplus_price_nano
-            price = to_price(terms.shortfall_price_nano if read_j < due_j else surplus_nano)
-        yield {
-            "start": _period_start(statement, entry, period),
-            "scheduled_kwh": to_kwh(due_j),
-            "metered_kwh": None if read_j is None else to_kwh(read_j),
-            "price": price,
-        }
+def _meter(statement: Statement, entry: Entry, metered: Metered | None) -> Iterator[dict[str, Any]]:
+    """Yields the net export in each interval. In a flexibility round only a shortfall has a price."""
+    for at, interval in enumerate(metered.intervals if metered else ()):
+        row = _interval(statement, interval)
+        if entry.terms and entry.terms.rule.is_flexibility:
+            due_j, read_j = entry.expected_j[at], interval.reading_j
+            is_short = read_j is not None and (read_j > due_j if entry.terms.downward else read_j < due_j)
+            price = (
+                to_price(entry.terms.shortfall_price_nano * is_short) if read_j not in (None, due_j) else None
+            )
+            row |= {"scheduled_kwh": to_kwh(due_j), "billed_kwh": row["metered_kwh"], "price": price}
+            row |= {"undelivered_kwh": 0.0, "undelivered_price": None}
+        elif not interval.billed:
+            continue
+        yield row
+
+
+def _interval(statement: Statement, interval: Interval) -> dict[str, Any]:
+    is_dearer = interval.value != interval.tariff_value
+    return {
+        "start": _time(statement, interval.start_utc_s),
+        "scheduled_kwh": to_kwh(interval.position_j),
+        "metered_kwh": None if interval.reading_j is None else to_kwh(interval.reading_j),
+        "estimated": interval.estimated,
+        "billed_kwh": None if interval.metered_j is None else to_kwh(interval.metered_j),
+        "price": to_price(interval.price_nano) if interval.imbalance_j else None,
+        "undelivered_kwh": to_kwh(interval.undelivered_j * is_dearer),
+        "undelivered_price": to_price(interval.undelivered_price_nano) if is_dearer else None,
+    }

@@ -10,7 +10,7 @@ from te_chain.audit.findings import AuditReport, Finding
 from te_chain.ledger.ledger import Ledger
 
 # The rules that compare the events with the contracts' state.
-_GAP_RULES = ("events", "balance", "owed")
+_GAP_RULES = ("events", "balance", "owed", "repayment")
 _MOST_LISTED = 10
 
 

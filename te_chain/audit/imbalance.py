@@ -58,9 +58,14 @@ class Interval:
         return 0 if self.metered_j is None else self.metered_j - self.position_j
 
     @property
+    def price_nano(self) -> int:
+        """The period's price of imports for a shortfall, or of exports for a surplus."""
+        return self.import_price_nano if self.imbalance_j < 0 else self.export_price_nano
+
+    @property
     def tariff_value(self) -> int:
-        """The imbalance at the period's prices, in joules times nano."""
-        return self.imbalance_j * (self.import_price_nano if self.imbalance_j < 0 else self.export_price_nano)
+        """The imbalance at that price, in joules times nano."""
+        return self.imbalance_j * self.price_nano
 
     @property
     def undelivered_j(self) -> int:
@@ -81,11 +86,8 @@ class Interval:
     @property
     def value(self) -> int:
         """The imbalance as it is billed, in joules times nano."""
-        sign, price_nano = (
-            (-1, self.import_price_nano) if self.imbalance_j < 0 else (1, self.export_price_nano)
-        )
-        rest_j = abs(self.imbalance_j) - self.undelivered_j
-        return sign * (self.undelivered_j * self.undelivered_price_nano + rest_j * price_nano)
+        sign, rest_j = -1 if self.imbalance_j < 0 else 1, abs(self.imbalance_j) - self.undelivered_j
+        return sign * (self.undelivered_j * self.undelivered_price_nano + rest_j * self.price_nano)
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class Metered:
     network_fee_units: int
     tax_units: int
     reductions: list[Reduction]
+    member: bool = False
 
     @property
     def lines_units(self) -> tuple[int, ...]:
@@ -116,8 +119,14 @@ class Metered:
         return (self.imbalance_units, *fees, *(reduction.charge_units for reduction in self.reductions))
 
     @property
-    def imported_j(self) -> int:
-        return _imported_j(self.intervals)
+    def readings_missing(self) -> bool:
+        return any(interval.billed and interval.reading_j is None for interval in self.intervals)
+
+    @property
+    def readings_actual(self) -> bool:
+        """Whether every interval that the bill rests on has an actual reading."""
+        used = [interval for interval in self.intervals if interval.billed] or self.intervals
+        return all(interval.reading_j is not None and not interval.estimated for interval in used)
 
 
 def settle_connection(
@@ -148,15 +157,26 @@ def settle_connection(
             lowest_j = min(-connection.import_w * span.interval_s, interval.position_j)
             highest_j = max(connection.export_w * span.interval_s, interval.position_j)
             interval.metered_j = sorted((lowest_j, interval.reading_j, highest_j))[1]
-    imported_j, paid_for_j = _imported_j(intervals), [0] * span.intervals
+    imported_j, paid_for_j = _imported_j(intervals), {way: [0] * span.intervals for way in (False, True)}
     return Metered(
         intervals,
         floor(exact_units(sum(interval.value for interval in intervals), decimals)),
         floor(exact_units(-fees.standing_charge_nano * J_PER_KWH, decimals)) if connection.member else 0,
         floor(exact_units(-fees.network_fee_nano * imported_j, decimals)),
         floor(exact_units(-fees.tax_nano * imported_j, decimals)),
-        [_reduction(span, intervals, paid_for_j, request, decimals) for request in requests],
+        [
+            _reduction(span, intervals, paid_for_j[request.terms.downward], request, decimals)
+            for request in requests
+        ],
+        connection.member,
     )
+
+
+def decode_readings(packed: bytes, count: int) -> list[tuple[int, bool] | None]:
+    """Unpacks readings of one width. Each is four times its joules, plus 1 if actual or 2 if estimated."""
+    width = len(packed) // count if packed else 0
+    numbers = (int.from_bytes(packed[at * width : (at + 1) * width], signed=True) for at in range(count))
+    return [(number // 4, number % 4 > 1) if number % 4 else None for number in numbers]
 
 
 def _imported_j(intervals: Sequence[Interval]) -> int:
@@ -183,17 +203,15 @@ def _reduction(
 ) -> Reduction:
     """Measures one request. `paid_for_j` holds what earlier requests have paid for, and grows by this one."""
     terms, claim = request.terms, request.claim
-    committed_j = claim.sold_j
+    # A downward request is the mirror image of one for more net export.
+    committed_j, sign = claim.sold_j, -1 if terms.downward else 1
     promised_j = _shares_j(span, terms.start_utc_s, terms.period_s, committed_j)
     shown_j = {}
     for at, baseline_j in _shares_j(span, terms.start_utc_s, terms.period_s, claim.baseline_j).items():
-        interval = intervals[at]
+        reading_j, position_j = intervals[at].reading_j, sign * intervals[at].position_j
         # Energy that is already sold cannot be sold again as a reduction.
-        reference_j = max(baseline_j, interval.position_j) if interval.position_j > 0 else baseline_j
-        is_missing = interval.reading_j is None
-        shown_j[at] = (
-            promised_j[at] if is_missing else (interval.reading_j or 0) - reference_j - paid_for_j[at]
-        )
+        reference_j = max(sign * baseline_j, position_j) if position_j > 0 else sign * baseline_j
+        shown_j[at] = promised_j[at] if reading_j is None else sign * reading_j - reference_j - paid_for_j[at]
     delivered_j = unplaced_j = sorted((0, sum(shown_j.values()), committed_j))[1]
     for at, energy_j in shown_j.items():
         placed_j = sorted((0, energy_j, unplaced_j))[1]

@@ -1,123 +1,86 @@
 """A round's payouts, recomputed and itemised for each account."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
-from te_chain.audit.arithmetic import MOST_DEBT_UNITS, Claim, claims_of, imbalance_units
+from te_chain.audit.arithmetic import Claim, claims_of
+from te_chain.audit.imbalance import Connection, Holding, decode_readings, settle_connection
+from te_chain.audit.lines import AMOUNTS, Line, Recomputed
+from te_chain.audit.periods import Periods
+from te_chain.audit.v1.payouts import RoundMeter
 from te_chain.core.orders import Book
 from te_chain.core.results import Result
+from te_chain.core.tariff import NO_FEES, Prices, Span
 from te_chain.core.terms import TIERS
+from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Entry, RoundRecord
 from te_chain.ledger.results import read_result
-from te_chain.ledger.wire import decode_readings
 
-# The parts of a payout, which sum to its net. Each is a field of `Line`, with `_units` added.
-AMOUNTS = (
-    *("energy", "loss", "congestion", "voltage", "reactive"),
-    *("network_charge", "uplift", "earn_split", "imbalance", "debt"),
-)
-
-
-@dataclass(frozen=True, slots=True)
-class Line:
-    """What one account got from a round. Money is in token units, and positive if received.
-
-    The sponsor is the other side of every line, so each amount sums to zero over a round.
-    """
-
-    account: str  # the address
-    name: str
-    role: str  # player, grid, retailer, dso, requester or provider
-    transaction: str  # the one that paid it
-    sold_j: int = 0
-    bought_j: int = 0
-    imbalance_j: int = 0  # metered net export less the schedule
-    energy_units: int = 0  # the price's energy part, or all of a price that has no parts
-    loss_units: int = 0
-    congestion_units: int = 0
-    voltage_units: int = 0
-    reactive_units: int = 0
-    network_charge_units: int = 0
-    uplift_units: int = 0
-    earn_split_units: int = 0
-    imbalance_units: int = 0
-    debt_units: int = 0  # the part of an imbalance charge that is not paid yet
-    earn_nano: int | None = None
-    earning_units: int = 0  # before the split
-    tier: str | None = None
-    readings_j: tuple[int | None, ...] = ()  # metered net export in each period
-    unpaid_units: int = 0  # a surplus that the sponsor's bond could not cover
-
-    @property
-    def readings_missing(self) -> bool:
-        return None in self.readings_j
-
-    @property
-    def amounts_units(self) -> dict[str, int]:
-        return {name: getattr(self, f"{name}_units") for name in AMOUNTS}
-
-    @property
-    def net_units(self) -> int:
-        return sum(self.amounts_units.values())
-
-
-@dataclass(frozen=True)
-class Recomputed:
-    claims: list[Claim]  # one for each standing entry
-    chunks: list[list[Line]]  # for each chunk that is settled, one for each of its entries
-    provider: list[Line]  # for each of those chunks
-    sponsor: Line | None  # once the last is settled
+# What a published document of the wrong shape can raise while it is being read.
+MALFORMED = (UnreadableError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 def round_lines(ledger: Ledger, record: RoundRecord) -> list[Line]:
-    """One line for each account and role that the round has paid so far: bidders, sponsor, then provider.
+    """Returns a line for each account and role that the round has paid so far, with the auditor's figures.
 
-    The figures are the auditor's own. Raises UnreadableError if the result cannot be read.
+    The bidders come first, then the sponsor, the supplier and the provider. Raises UnreadableError if the
+    result cannot be read.
     """
-    if not (record.accepted and record.settled):
-        return []
-    book = record.book(ledger.directory().name)
-    own = recompute(ledger, record, book, read_result(ledger, record, book, record.accepted))
+    return merged_lines(recompute_round(ledger, record)) if record.accepted and record.settled else []
+
+
+def merged_lines(paid: Recomputed) -> list[Line]:
     merged: dict[tuple[str, str], Line] = {}
-    for line in (*(line for chunk in own.chunks for line in chunk), own.sponsor, *own.provider):
+    counterparty = (line for line in paid.counterparty if line.imbalance_units)
+    for line in (*paid.bidders, paid.sponsor, *counterparty, *paid.provider):
         if line:
             key = (line.account, line.role)
             merged[key] = _added(line, merged[key]) if key in merged else line
     return list(merged.values())
 
 
-def recompute(ledger: Ledger, record: RoundRecord, book: Book, result: Result) -> Recomputed:
-    """Of the contract's payouts this reads only how many each chunk has."""
-    terms, directory = record.opening.terms, ledger.directory()
+def recompute_round(ledger: Ledger, record: RoundRecord, periods: Periods | None = None) -> Recomputed:
+    """Reads a round's book and result, and recomputes it. Raises one of `MALFORMED` if it cannot."""
+    if record.accepted is None:
+        raise LookupError("the round has no result")
+    book = record.book(ledger.directory().name)
+    return recompute(ledger, record, book, read_result(ledger, record, book, record.accepted), periods)
+
+
+def recompute(
+    ledger: Ledger, record: RoundRecord, book: Book, result: Result, periods: Periods | None = None
+) -> Recomputed:
+    """Works out every payout. Of the contract's it reads only how many each chunk has, and which are held."""
+    terms, directory, periods = record.opening.terms, ledger.directory(), periods or Periods(ledger)
     bids = zip((entry.role for entry in record.standing), record.order_places(), strict=True)
     claims = claims_of(book, result, terms, bids, ledger.decimals)
-    # Bids are paid in order, and a surplus gets no more than the sponsor has left by then.
-    reserve_units = record.opening.sponsor_bond_units - sum(claim.cash_units for claim in claims)
+    old_meter = RoundMeter(record, claims, ledger.decimals) if ledger.version == 1 else None
     waiting = zip(record.standing, claims, strict=True)
     provider = directory.committees[record.committee_id].provider
-    chunks: list[list[Line]] = []
-    shares = []
+    chunks, shares, counterparty = [], [], []
     for index, settled in enumerate(record.settled):
-        readings = iter(decode_readings(record.readings[index].data) if index in record.readings else ())
-        chunks.append([])
-        share_units = 0
-        for entry, claim in islice(waiting, len(settled.payouts)):
-            reserve_units += claim.withheld_units - claim.provider_units
-            share_units += claim.provider_units
-            line = _line(entry, directory.name(entry.account), claim, settled.tx_hash)
-            if claim.metered:
-                line = _metered(line, claim, readings, reserve_units, record, ledger.decimals)
-                reserve_units -= line.imbalance_units + line.debt_units
-            chunks[-1].append(line)
+        bids_here = list(islice(waiting, len(settled.payouts)))
+        claims_here = [claim for _, claim in bids_here]
+        lines = [
+            _line(entry, directory.name(entry.account), claim, settled.tx_hash) for entry, claim in bids_here
+        ]
+        if old_meter:
+            lines = old_meter.settle(index, lines, claims_here)
+        else:
+            lines = _with_meters(record, index, lines, claims_here, periods, ledger.decimals)
+            counterparty.append(_counterparty(ledger, record, lines, settled.tx_hash, periods))
+        chunks.append(lines)
+        share_units = sum(claim.provider_units for claim in claims_here)
         shares.append(
             Line(
                 provider, directory.name(provider), "provider", settled.tx_hash, earn_split_units=share_units
             )
         )
-    others = [*(line for chunk in chunks for line in chunk), *shares]
-    return Recomputed(claims, chunks, shares, _sponsor(record, directory.name(record.sponsor), others))
+    others = [*(line for chunk in chunks for line in chunk), *shares, *counterparty]
+    sponsor = _sponsor(record, directory.name(record.sponsor), others)
+    return Recomputed(record, book, result, claims, chunks, shares, counterparty, sponsor)
 
 
 def _line(entry: Entry, name: str, claim: Claim, tx_hash: str) -> Line:
@@ -133,30 +96,55 @@ def _line(entry: Entry, name: str, claim: Claim, tx_hash: str) -> Line:
     )
 
 
-def _metered(
-    line: Line,
-    claim: Claim,
-    readings: Iterator[int | None],
-    reserve_units: int,
+def _with_meters(
     record: RoundRecord,
+    index: int,
+    lines: list[Line],
+    claims: Sequence[Claim],
+    periods: Periods,
     decimals: int,
+) -> list[Line]:
+    """Settles a chunk's players against their meters if the round is alone, or else marks them as held."""
+    terms, settled = record.opening.terms, record.settled[index]
+    players = [at for at, claim in enumerate(claims) if claim.metered]
+    if any(payout.held for payout in settled.payouts):
+        return [replace(line, held=claim.metered) for line, claim in zip(lines, claims, strict=True)]
+    packed = record.readings[index].data if index in record.readings else b""
+    readings = iter(decode_readings(packed, len(players) * terms.periods))
+    span = Span(terms.start_utc_s, terms.period_s, terms.periods)
+    prices = Prices.flat(terms.shortfall_price_nano, terms.surplus_price_nano, terms.periods)
+    for at in players:
+        line, claim, own_readings = lines[at], claims[at], list(islice(readings, terms.periods))
+        capacity = periods.capacity(line.account, (settled.log.block_number, settled.log.log_index))
+        holdings = [Holding(record.number, terms, claim)]
+        metered = settle_connection(
+            span, prices, NO_FEES, Connection(False, *capacity), holdings, own_readings, decimals
+        )
+        readings_j = tuple(interval.reading_j for interval in metered.intervals)
+        gaps_j = (
+            read_j - due_j
+            for read_j, due_j in zip(readings_j, claim.expected_j, strict=True)
+            if read_j is not None
+        )
+        lines[at] = replace(
+            line,
+            imbalance_j=sum(gaps_j),
+            imbalance_units=sum(metered.lines_units),
+            readings_j=readings_j,
+            metered=metered,
+        )
+    return lines
+
+
+def _counterparty(
+    ledger: Ledger, record: RoundRecord, lines: Sequence[Line], tx_hash: str, periods: Periods
 ) -> Line:
-    terms = record.opening.terms
-    own = [next(readings, None) for _ in claim.scheduled_j]
-    pairs = zip(own, claim.scheduled_j, strict=True)
-    gaps_j = [0 if read_j is None else read_j - claim.baseline_j - due_j for read_j, due_j in pairs]
-    due_units = imbalance_units(claim, gaps_j, terms, decimals)
-    moved_units = max(min(due_units, reserve_units), -(claim.collateral_units + line.net_units))
-    # A requester's claim ends with the bidder's bond.
-    debt_units = 0 if terms.rule.is_flexibility else min(max(moved_units - due_units, 0), MOST_DEBT_UNITS)
-    return replace(
-        line,
-        imbalance_j=sum(gaps_j),
-        imbalance_units=moved_units - debt_units,
-        debt_units=debt_units,
-        readings_j=tuple(own),
-        unpaid_units=max(due_units - moved_units, 0),
-    )
+    """Returns the other side of a chunk's imbalances: the supplier, or the requester of flexibility."""
+    is_request = record.opening.terms.rule.is_flexibility
+    address = record.sponsor if is_request else periods.of_round(record.number).supplier
+    role = "requester" if is_request else "dso" if address == record.sponsor else "supplier"
+    units = -sum(line.imbalance_units for line in lines)
+    return Line(address, ledger.directory().name(address), role, tx_hash, imbalance_units=units)
 
 
 def _sponsor(record: RoundRecord, name: str, others: Sequence[Line]) -> Line | None:
@@ -169,6 +157,6 @@ def _sponsor(record: RoundRecord, name: str, others: Sequence[Line]) -> Line | N
 
 
 def _added(line: Line, earlier: Line) -> Line:
-    """A retailer's bid may have several parts, and the provider is paid by every chunk."""
+    """Sums two lines of one account, such as the parts of a retailer's bid."""
     names = ("sold_j", "bought_j", *(f"{part}_units" for part in AMOUNTS))
     return replace(line, **{name: getattr(line, name) + getattr(earlier, name) for name in names})

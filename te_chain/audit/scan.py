@@ -6,15 +6,15 @@ from pathlib import Path
 
 from eth_abi.exceptions import DecodingError
 
+from te_chain.audit.accounts import InconsistentError
 from te_chain.audit.checkpoint import Checkpoint
 from te_chain.audit.code import check_code, is_test_token
 from te_chain.audit.findings import AuditReport, Finding, RoundVerdict
 from te_chain.audit.gaps import missing_events, what_to_keep, without_node_faults
-from te_chain.audit.history import History
-from te_chain.audit.reconciling import book_findings, holdings, record_gap
+from te_chain.audit.history import Batch, History
+from te_chain.audit.reconciling import book_findings, holdings, record_gap, standing_notes
 from te_chain.audit.rounds import audit_round
 from te_chain.chain import Cursor, MissingHistory, Position, Reorganised, is_canonical
-from te_chain.ledger.contract import Event
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
 
@@ -96,22 +96,28 @@ class _Scan:
         self.ledger, self.cross_check = ledger, cross_check
         self.mismatches: list[Finding] = []  # between the events and the contracts' state
         self._progress, self._path, self._every_s = progress, path, every_s
-        self._history = History(ledger.decimals)
+        self._history = History(ledger)
         self._cursor = Cursor(ledger.chain, ledger.deployment.block)
         self._last_event: tuple[int | None, str | None] = (None, None)  # its block and transaction
         self._verdicts: dict[int, RoundVerdict] = {}
         self._faulty: dict[int, int] = {}  # the first block of each round that has a finding
         self._round_count = ledger.round_count()
+        self._run_findings: list[Finding] = []
+        self._run_count = self._correction_count = 0
 
     def resume(self, saved: Checkpoint) -> None:
         self._cursor.position = Position(saved.block, saved.block_hash)
         self._last_event = (saved.last_block, saved.last_transaction)
         self._history.books.restore(saved.books)
+        self._run_count, self._correction_count = saved.runs, saved.corrections
         self._verdicts = {verdict.round: verdict for verdict in saved.passed}
         for number, first in saved.again:
-            for event in self.ledger.events(first, saved.block, [None, number.to_bytes(32)]):
-                if event.args.get("round") == number and self._take(event, self._history.follow):
-                    break
+            try:
+                ended = self._history.follow_again(number, first, saved.block)
+            except LookupError:
+                continue  # `run` reports the round as one that could not be read again.
+            if ended:
+                self._audit_round(ended, record_gap(self.ledger, ended, None))
 
     def run(self, report: AuditReport) -> AuditReport:
         ledger, books = self.ledger, self._history.books
@@ -123,7 +129,7 @@ class _Scan:
         unended = [
             (record, record_gap(ledger, record, head.number)) for record in self._history.records.values()
         ]
-        self.mismatches += book_findings(ledger, books, head.number)
+        self.mismatches += book_findings(ledger, self._history, head.number)
         owed_units, held_units, shortfalls = holdings(ledger, head.number)
         self._cursor.check()
         self._save(Position(head.number, head.hash))
@@ -136,9 +142,16 @@ class _Scan:
         spare = [f"The escrow holds {spare_units:,} units that nobody deposited."] * (spare_units > 0)
         return replace(
             report,
-            findings=(*shortfalls, *self.mismatches, *(found for v in verdicts for found in v.findings)),
+            findings=(
+                *shortfalls,
+                *self.mismatches,
+                *(found for v in verdicts for found in v.findings),
+                *self._run_findings,
+            ),
             verdicts=verdicts,
-            notes=(*report.notes, *spare),
+            notes=(*report.notes, *spare, *standing_notes(ledger, books)),
+            runs=self._run_count,
+            corrections=self._correction_count,
             accounts=len(books.accounts),
             owed_units=owed_units,
             held_units=held_units,
@@ -151,30 +164,31 @@ class _Scan:
         before = self._cursor.position
         if self._cursor.rewind() and before:
             raise Reorganised
-        for event in self._cursor.read(self.ledger.events, self._save, self._every_s):
-            self._last_event = (event.log.block_number, event.log.tx_hash)
-            self._take(event, lambda event: self._history.apply(event)[1])
+        for batch in self._cursor.read(self._history.read, self._save, self._every_s):
+            self._last_event = (batch.log.block_number, batch.log.tx_hash)
+            self._take(batch)
         return self._cursor.position != before
 
-    def _take(self, event: Event, apply: Callable[[Event], RoundRecord | None]) -> bool:
-        """Applies an event, audits any round that it ends, and returns whether it ended one."""
+    def _take(self, batch: Batch) -> None:
+        """Applies a transaction, and audits the rounds that it ends and the bills that it makes."""
         try:
-            ended = apply(event)
-        except LookupError:
-            number = event.args.get("round")
-            if all(finding.round != number for finding in self.mismatches):
-                what = f"{event.name} cannot follow the events before it"
-                self.mismatches.append(missing_events(what, number, event.log.tx_hash))
-            return False
-        if ended:
-            self._audit_round(ended, record_gap(self.ledger, ended, None))
-        return ended is not None
+            movements, ended = self._history.apply(batch)
+        except InconsistentError as error:
+            if all(finding.round != error.round for finding in self.mismatches):
+                self.mismatches.append(Finding(error.rule, str(error), error.round, batch.log.tx_hash))
+            return
+        for record in ended:
+            self._audit_round(record, record_gap(self.ledger, record, None))
+        for run in (movement.run for movement in movements if movement.run):
+            self._run_findings += self._history.runs.findings(run)
+            self._run_count += not run.earlier_units
+            self._correction_count += bool(run.earlier_units)
 
     def _audit_round(self, record: RoundRecord, gap: Finding | None) -> None:
         if gap:
             verdict = RoundVerdict(record.number, record.phase.name.lower(), None, None, findings=(gap,))
         else:
-            verdict = audit_round(self.ledger, record, cross_check=self.cross_check)
+            verdict = audit_round(self.ledger, record, cross_check=self.cross_check, history=self._history)
         self._verdicts[record.number] = verdict
         if not verdict.ok:
             self._faulty[record.number] = record.opened_block
@@ -182,7 +196,8 @@ class _Scan:
             self._progress(len(self._verdicts), max(self._round_count, self._history.books.opened))
 
     def _save(self, position: Position) -> None:
-        if self._path and not self.mismatches:
+        # A checkpoint vouches for every run before it, so none is written after a wrong one.
+        if self._path and not self.mismatches and not self._run_findings:
             pending = [(number, record.opened_block) for number, record in self._history.records.items()]
             Checkpoint(
                 *(*position, *self._last_event),
@@ -190,4 +205,6 @@ class _Scan:
                 passed=[verdict for verdict in self._verdicts.values() if verdict.ok],
                 again=[*self._faulty.items(), *pending],
                 cross_checked=self.cross_check,
+                runs=self._run_count,
+                corrections=self._correction_count,
             ).save(self._path, self.ledger.deployment)

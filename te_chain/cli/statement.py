@@ -9,7 +9,7 @@ import click
 
 from te_chain.audit import formats
 from te_chain.audit.entries import COLUMNS
-from te_chain.audit.statements import Statement, by_delivery, statement_of
+from te_chain.audit.statements import ALL_TIME, Statement, by_delivery, statement_of
 from te_chain.cli.documents import Output, account_options, chosen_account, output_options, zone_option
 from te_chain.cli.output import print_table, progress, warn
 from te_chain.cli.role import plain_address
@@ -68,12 +68,19 @@ def statement_command(
         account = plain_address(account)
     with progress("Reading rounds") as advance:
         if by == "delivery":
+            window = range(start_utc_s or ALL_TIME.start, end_utc_s or ALL_TIME.stop)
             statement = by_delivery(
-                statement_of(ledger, account, zone=zone, progress=advance), start_utc_s, end_utc_s
+                statement_of(ledger, account, zone=zone, progress=advance, explained=window),
+                start_utc_s,
+                end_utc_s,
             )
         else:
             statement = statement_of(ledger, account, start_utc_s, end_utc_s, zone, advance)
-    if by == "settlement" and (start or end) and not any(entry.terms for entry in statement.entries):
+    if (
+        by == "settlement"
+        and (start or end)
+        and not any(entry.terms or entry.movement.period_utc_s for entry in statement.entries)
+    ):
         click.echo(
             "Nothing was paid out in this time. For the energy delivered in it, add --by delivery.", err=True
         )
@@ -119,6 +126,9 @@ def _print(statement: Statement) -> None:
     if statement.unpaid_units:
         unpaid = format_units(statement.unpaid_units, statement.decimals)
         click.echo(f"\nThe DSO's bond ran out, so {unpaid} for a surplus was not paid. It is in no balance.")
+    if held_units := sum(entry.movement.units for entry in statement.held):
+        held = format_units(held_units, statement.decimals)
+        click.echo(f"\nTrades that come to {held} wait for their settlement run. They are in no balance yet.")
     if debt_units := statement.closing.account.debt:
         debt = format_units(debt_units, statement.decimals)
-        click.echo(f"\nAt the close it owes the DSO {debt}, which is not taken off the balance.")
+        click.echo(f"\nAt the close it owes {debt}, which is not taken off the balance.")

@@ -171,6 +171,7 @@ def _number(name: str, text: str, least: int = 0, most: int = 10**9) -> int:
 _READERS: dict[str, Callable[[str], Any]] = {
     "round": lambda text: _number("round", text),
     "period": lambda text: _number("period", text),
+    "start_utc_s": lambda text: _number("start_utc_s", text, most=2**32),
     "account": _address,
     "transaction": lambda text: to_hex(hash_bytes(text)),
     "search": str.lower,

@@ -6,8 +6,11 @@ from hashlib import sha256
 from json import dumps
 from typing import Any
 
-from te_chain.audit import Line, round_lines
-from te_chain.audit.rounds import MALFORMED
+from te_chain.audit import Line
+from te_chain.audit.history import History
+from te_chain.audit.lines import Recomputed
+from te_chain.audit.payouts import MALFORMED, merged_lines, recompute
+from te_chain.audit.rounds import on_chain_proof
 from te_chain.client.published import read_auction, read_notice
 from te_chain.core.orders import Book, Side
 from te_chain.core.results import Result
@@ -15,10 +18,11 @@ from te_chain.core.terms import TIERS
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
 from te_chain.ledger.results import read_result
-from te_chain.ledger.settling import scheduled_readings_j
 from te_chain.markets.auction import Auction
 from te_chain.markets.display import Description, wording
 from te_chain.web import evidence, figures
+from te_chain.web.runs import meter_columns
+from te_chain.web.store import units_json
 
 Item = dict[str, Any]
 _PARTS = ("energy", "loss", "congestion", "voltage")
@@ -26,14 +30,16 @@ _MARKS = ("taker", "storage", "reactive", "indivisible", "withdrawn")
 
 
 class RoundDocuments:
-    """What cannot be read is left out, and named among the `problems`."""
+    """The documents of one round. What cannot be read is left out, and named among the `problems`."""
 
-    def __init__(self, ledger: Ledger, record: RoundRecord) -> None:
+    def __init__(self, ledger: Ledger, record: RoundRecord, history: History) -> None:
         self._record, self._terms, self._directory = record, record.opening.terms, ledger.directory()
         self._problems: list[str] = []
         self._currency = ""
         self._result: Result | None = None
         self._lines: list[Line] = []
+        self._paid: Recomputed | None = None
+        self._history, self._proof = history, on_chain_proof(ledger, record)
         try:
             self._auction = read_auction(ledger, record)
             self._currency = read_notice(ledger, record.document).currency
@@ -45,7 +51,11 @@ class RoundDocuments:
         try:
             if record.accepted:
                 self._result = read_result(ledger, record, self._book, record.accepted)
-                self._lines = round_lines(ledger, record)
+            if self._result and record.settled:
+                self._paid = recompute(ledger, record, self._book, self._result, history.periods)
+                self._lines = merged_lines(self._paid)
+                if record.ended_tx:
+                    history.runs.remember(record, self._paid)
         except MALFORMED as error:
             self._problems.append(str(error))
         self.network = self._auction.network
@@ -80,7 +90,7 @@ class RoundDocuments:
             "mean_price_nano": value // sold_j if sold_j else None,
             "lowest_price_nano": min(prices_nano, default=None),
             "highest_price_nano": max(prices_nano, default=None),
-            "congested": len({branch for own in self._congested or () for branch in own}),
+            "congested": len({branch for full in self._congested or () for branch in full}),
             "transaction": record.ended_tx or self._result_tx() or record.opened_tx,
         }
 
@@ -96,12 +106,18 @@ class RoundDocuments:
             "network": self.network_id,
             "terms": {**terms, **times, "sponsor_bond_units": str(opening.sponsor_bond_units)},
             "sealed_bids": len(record.commitments),
+            "shares_period": any(line.held for line in self._lines),
+            "on_chain_proof": self._proof,
+            "by_quorum": record.by_quorum if record.accepted else None,
+            "voided": record.void_reason,
             "approvals": len(record.accepted.approvals) if record.accepted else 0,
             "transactions": {
                 "opened": record.opened_tx,
                 "last_bid": record.submissions[-1].tx_hash if record.submissions else None,
                 "result": self._result_tx(),
-                "approved": [*record.accepted.approvals.values()][-1] if record.accepted else None,
+                "approved": [*record.accepted.approvals.values()][-1]
+                if record.accepted and record.accepted.approvals
+                else None,
                 "metered": record.readings[max(record.readings)].tx_hash if record.readings else None,
                 "ended": record.ended_tx,
             },
@@ -122,8 +138,8 @@ class RoundDocuments:
         for place, order in enumerate(self._book.orders):
             if not order.reactive:
                 places[order.period].append(place)
-        for period, own in enumerate(places):
-            orders = [self._book.orders[place] for place in own]
+        for period, in_period in enumerate(places):
+            orders = [self._book.orders[place] for place in in_period]
             item: Item = {
                 "round": self._record.number,
                 "period": period,
@@ -135,7 +151,7 @@ class RoundDocuments:
                 "transaction": self._result_tx(),
             }
             if result:
-                sold = [result.fills[at] for at in own if self._book.orders[at].side is Side.SELL]
+                sold = [result.fills[at] for at in in_period if self._book.orders[at].side is Side.SELL]
                 sold_j, cells = (
                     sum(fill.quantity_j for fill in sold),
                     result.prices[period * count : (period + 1) * count],
@@ -195,19 +211,24 @@ class RoundDocuments:
             }
 
     def payouts(self) -> Iterator[Item]:
-        due_j = scheduled_readings_j(self._record) if self._lines else {}
+        paid = self._paid
+        if paid is None:
+            return
         metered_in = {
-            position.account: self._record.readings[index].tx_hash
-            for index, positions in enumerate(self._record.positions() if self._lines else ())
-            for position in positions
-            if index in self._record.readings
+            line.account: readings.tx_hash
+            for index, readings in self._record.readings.items()
+            for lines in paid.chunks[index : index + 1]
+            for line in lines
         }
         for line in self._lines:
-            address = line.account if line.readings_j else ""
+            is_read = bool(line.readings_j)
+            period = self._history.periods.of_round(self._record.number) if line.held else None
             meter = {
-                "scheduled_j": due_j.get(address, []),
+                "scheduled_j": paid.claims[paid.places[line.account]].expected_j if is_read else [],
                 "readings_j": line.readings_j,
-                "readings_transaction": metered_in.get(address),
+                "readings_transaction": metered_in.get(line.account) if is_read else None,
+                "meter": line.metered and meter_columns(line.metered),
+                "period_utc_s": period and period.span.start_utc_s,
             }
             yield self._payout(line) | meter
 
@@ -229,7 +250,7 @@ class RoundDocuments:
             "sold_j": line.sold_j,
             "bought_j": line.bought_j,
             "imbalance_j": line.imbalance_j,
-            "amounts_units": {name: str(units) for name, units in line.amounts_units.items() if units},
+            "amounts_units": units_json(line.amounts_units),
             "net_units": str(line.net_units),
             "unpaid_units": str(line.unpaid_units),
             "earn_split": split,

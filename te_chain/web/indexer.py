@@ -6,21 +6,24 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from te_chain.audit import AuditReport
-from te_chain.audit.books import Account, Movement
+from te_chain.audit.accounts import Account, Movement
 from te_chain.audit.code import is_test_token
-from te_chain.audit.history import History
-from te_chain.chain import Cursor, Position
-from te_chain.core.errors import ChainError, InputError
+from te_chain.audit.history import Batch, History
+from te_chain.chain import Cursor, MissingHistory, Position
+from te_chain.core.errors import InputError
 from te_chain.ledger.contract import Event
 from te_chain.ledger.deployment import Committee
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import RoundRecord
+from te_chain.ledger.tariffs import PublishedTariff
 from te_chain.web.documents import RoundDocuments
 from te_chain.web.layout import drawn
-from te_chain.web.store import OF_BLOCK, OF_ROUND, Item, Store, compact
+from te_chain.web.runs import run_item
+from te_chain.web.store import OF_BLOCK, OF_ROUND, Item, Store, compact, units_json
 
 FORMAT = "te-chain-explorer/1"
 _BATCH = 200  # transactions looked up at a time
+_POSTS = ("supplier", "provider", "dso")  # An account with several is shown by the last.
 
 
 class Indexer:
@@ -48,7 +51,7 @@ class Indexer:
         self._forget()
 
     def _forget(self) -> None:
-        self._history = History(self._ledger.decimals)
+        self._history = History(self._ledger)
         self._rounds: set[int] = set()  # these three have changed since the last checkpoint
         self._accounts: set[str] = set()
         self._transactions: dict[str, tuple[int, int, Item]] = {}  # with rounds and committees so far
@@ -74,11 +77,12 @@ class Indexer:
                         cursor.next_block - 1, lost_blocks=bool(saved) and cursor.position != saved[0]
                     )
                 total = self._ledger.round_count() if progress else 0
-                for event in cursor.read(self._ledger.events, self._commit, self._every_s):
-                    changed = True
-                    self._take(event)
-                    if progress and event.name == "RoundOpened":
-                        progress(event.args["round"], max(total, event.args["round"]))
+                books = self._history.books
+                for batch in cursor.read(self._history.read, self._commit, self._every_s):
+                    changed, opened = True, books.opened
+                    self._take(batch)
+                    if progress and books.opened > opened:
+                        progress(books.opened, max(total, books.opened))
                 self._checkpoint(Position(cursor.head.number, cursor.head.hash), keep=changed)
         except BaseException:
             cursor.position = None  # Memory is now ahead of the index, so the next call restores it.
@@ -113,6 +117,7 @@ class Indexer:
             counts = {
                 "findings": len(report.findings),
                 "payouts": sum(verdict.payouts for verdict in report.verdicts),
+                "on_chain_proofs": Counter(v.on_chain_proof for v in report.verdicts if v.on_chain_proof),
                 "optimality": Counter(v.optimality for v in report.verdicts if v.optimality and v.ok),
             }
             store.put("audit", summary | money | counts)
@@ -133,9 +138,7 @@ class Indexer:
             books, pending = json.loads(state)
             self._history.books.restore(books)
             for number, first in pending:
-                for event in self._ledger.events(first, block, [None, number.to_bytes(32)]):
-                    if event.args.get("round") == number:
-                        self._history.follow(event)
+                self._history.follow_again(number, first, block)
         for table in OF_ROUND:
             run(f"DELETE FROM {table} WHERE round > ?", (self._history.books.opened,))
         for table in OF_BLOCK:
@@ -144,51 +147,71 @@ class Indexer:
         run("DELETE FROM names")
         self._rounds, self._accounts = set(self._history.records), set(self._history.books.accounts)
 
-    def _take(self, event: Event) -> None:
-        log, books, number = event.log, self._history.books, event.args.get("round")
-        if event.name == "Released" and number in books.rounds:
-            self._accounts.update(address for address, _ in books.rounds[number].locks)
+    def _take(self, batch: Batch) -> None:
+        log, books = batch.log, self._history.books
+        for event in batch.events:
+            if event.name == "Released" and event.args["round"] in books.rounds:
+                self._accounts.update(address for address, _ in books.rounds[event.args["round"]].locks)
+        appointed = len(books.providers)
         try:
-            movements, ended = self._history.apply(event)
+            movements, ended = self._history.apply(batch)
         except LookupError:
-            raise ChainError(
+            raise MissingHistory(
                 f"The node left out events before transaction {log.tx_hash}. Use a node that keeps all logs."
             ) from None
         if self._block_time[0] != log.block_number:
             self._block_time = (log.block_number, self._ledger.chain.block_time(log.block_number))
         place = {"transaction": log.tx_hash, "block": log.block_number, "time_utc_s": self._block_time[1]}
-        if log.tx_hash not in self._transactions:
-            if len(self._transactions) >= _BATCH:
-                self._write_transactions()
-            self._transactions[log.tx_hash] = (
-                books.opened or 1,
-                len(books.providers),
-                {**place, "round": None, "events": Counter()},
-            )
-        transaction = self._transactions[log.tx_hash][2]
-        transaction["round"] = transaction["round"] or number
-        transaction["events"][event.name] += 1
-        self._write_movements(movements, {**place, "round": number})
-        named = (event.args.get("account"), event.args.get("sponsor"), ended.sponsor if ended else None)
-        self._accounts.update(filter(None, named), (movement.account for movement in movements))
+        numbers = [event.args["round"] for event in batch.events if "round" in event.args]
+        if len(self._transactions) >= _BATCH:
+            self._write_transactions()
+        item = {
+            **place,
+            "round": numbers[0] if numbers else None,
+            "events": Counter(e.name for e in batch.events),
+        }
+        self._transactions[log.tx_hash] = (books.opened or 1, max(appointed, 1), item)
+        self._write_movements(movements, place)
+        for event in batch.events:
+            self._note_names(event)
+        self._accounts.update(record.sponsor for record in ended)
+        self._rounds.update(numbers)
+        for record in ended:
+            self._write_round(record)
+
+    def _note_names(self, event: Event) -> None:
+        """Marks the accounts that an event names as changed, and gives a page to each that holds a post."""
+        args, posts = event.args, []
         if event.name == "Appointed":
-            for address in (event.args["committee"][role] for role in ("dso", "provider")):
-                books.accounts.setdefault(address, Account())
-                self._accounts.add(address)
-        if ended:
-            self._write_round(ended)
-        elif number in self._history.records:
-            self._rounds.add(event.args["round"])
+            posts = [args["committee"][post] for post in _POSTS if post in args["committee"]]
+        elif event.name == "TariffPublished":
+            posts = [args["tariff"]["supplier"]]
+            self._store.put("tariff_currency", PublishedTariff.from_event(args).currency)
+        for address in posts:
+            self._history.books.accounts.setdefault(address, Account())
+        self._accounts.update(posts, filter(None, (args.get("account"), args.get("sponsor"))))
 
     def _write_movements(self, movements: list[Movement], place: Item) -> None:
         books, later, items = self._history.books, Counter[str](), []
-        # The books are already past all of them, and an account may have two.
+        # The books are already past all of them, and an account may have several.
         for movement in reversed(movements):
             balance_units = books.accounts[movement.account].balance - later[movement.account]
             later[movement.account] += movement.units
-            money = {"amount_units": str(movement.units), "balance_units": str(balance_units)}
-            items.append({"account": movement.account, "kind": movement.kind, **money, **place})
+            money = {
+                "amount_units": str(movement.units),
+                "balance_units": str(balance_units),
+                "deferred_units": str(movement.deferred_units),
+                "debt_change_units": str(movement.debt_units),
+                "amounts_units": units_json(movement.amounts_units),
+            }
+            cause = {"round": movement.round, "period_utc_s": movement.period_utc_s}
+            items.append({"account": movement.account, "kind": movement.kind, **money, **place, **cause})
         self._store.add("movements", reversed(items), books.opened or 1)
+        runs = [
+            run_item(self._history, movement, movement.run) | place for movement in movements if movement.run
+        ]
+        self._store.add("runs", runs, books.opened or 1)
+        self._accounts.update(movement.account for movement in movements)
 
     def _write_transactions(self) -> None:
         chain, hashes = self._ledger.chain, list(self._transactions)
@@ -204,28 +227,41 @@ class Indexer:
             self._store.add("transactions", [item | facts], part)
 
     def _write_round(self, record: RoundRecord) -> None:
-        store, own = self._store, RoundDocuments(self._ledger, record)
-        lists = ([own.summary()], [own.detail()], own.periods(), own.orders(), own.trades(), own.payouts())
+        store, documents = self._store, RoundDocuments(self._ledger, record, self._history)
+        lists = (
+            [documents.summary()],
+            [documents.detail()],
+            documents.periods(),
+            documents.orders(),
+            documents.trades(),
+            documents.payouts(),
+        )
         for table, items in zip(OF_ROUND, lists, strict=True):
             store.db.execute(f"DELETE FROM {table} WHERE round = ?", (record.number,))
             store.add(table, items)
-        key = f"networks/{own.network_id}"
-        if own.network and not store.db.execute("SELECT 1 FROM documents WHERE key = ?", (key,)).fetchone():
-            store.put(key, drawn(own.network))
+        key = f"networks/{documents.network_id}"
+        if (
+            documents.network
+            and not store.db.execute("SELECT 1 FROM documents WHERE key = ?", (key,)).fetchone()
+        ):
+            store.put(key, drawn(documents.network))
 
     def _write_accounts(self) -> None:
         directory = self._ledger.directory()
-        staff = {getattr(own, role): role for own in directory.committees for role in ("provider", "dso")}
-        for address, own in self._history.books.accounts.items():
+        if not self._accounts:
+            return
+        posts = {tariff.supplier: "supplier" for tariff in directory.tariffs}
+        posts |= {getattr(committee, post): post for post in _POSTS for committee in directory.committees}
+        for address, account in self._history.books.accounts.items():
             if address not in self._accounts:
                 continue
             registration = directory.registrations.get(address)
             item = {
                 "account": address,
-                "role": registration.member.role.name.lower() if registration else staff.get(address),
+                "role": registration.member.role.name.lower() if registration else posts.get(address),
                 "bus": registration and registration.bus_name,
                 **{
-                    f"{name}_units": str(getattr(own, name))
+                    f"{name}_units": str(getattr(account, name))
                     for name in ("balance", "free", "locked", "pledged", "bonded", "debt")
                 },
             }

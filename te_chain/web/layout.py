@@ -39,11 +39,22 @@ def _phases(network: Network) -> list[dict[str, Any]]:
     if network.circuit is None:
         return []
     names = [bus.name for bus in network.buses]
-    return [
-        {"place": index, "bus": bus, "phase": names[index].removeprefix(f"{names[bus]}.")}
-        for index in sorted(network.listed_places(()))
-        if (bus := network.circuit.places[index].bus) != index
-    ]
+    phases = []
+    for index in sorted(network.listed_places(())):
+        if (bus := network.circuit.places[index].bus) != index:
+            # Behind a source impedance the whole bus is named like "mv.1.2.3", and its phases like "mv.1".
+            stem = (
+                names[bus] if names[index].startswith(f"{names[bus]}.") else names[bus].removesuffix(".1.2.3")
+            )
+            phases.append(
+                {
+                    "place": index,
+                    "bus": bus,
+                    "name": names[index],
+                    "phase": names[index].removeprefix(f"{stem}."),
+                }
+            )
+    return phases
 
 
 def _spanning_tree(network: Network) -> tuple[list[int], dict[int, int], set[int]]:

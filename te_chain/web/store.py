@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from te_chain.audit import AMOUNTS
+from te_chain.audit.entries import FEES
 from te_chain.core.errors import InputError
 
 Item = dict[str, Any]
 
-INDEX_FORMAT = 2
+INDEX_FORMAT = 3
 _APPLICATION_ID = int.from_bytes(b"TEix")
 
 # Each list, and the filters that it takes.
@@ -22,6 +23,7 @@ LISTS = {
     "orders": ("round", "period", "account", "transaction", "search"),
     "trades": ("round", "period", "account"),
     "payouts": ("round", "account", "transaction", "search"),
+    "runs": ("account", "start_utc_s", "transaction"),
     "movements": ("round", "account", "transaction"),
     "transactions": ("round", "account", "transaction"),
     "accounts": ("account", "search"),
@@ -30,20 +32,22 @@ LISTS = {
 _CONDITIONS = {
     "round": "i.round = :round",
     "period": "i.period = :period",
+    "start_utc_s": "i.period = :start_utc_s",
     "account": "(i.account = :account OR i.other = :account)",
     "transaction": "i.tx = :transaction",
     "search": "instr(n.folded, :search)",
 }
-# The lists that are written anew whenever their round changes. The next two only grow.
+# The lists that are written anew whenever their round changes. The others only grow.
 OF_ROUND = ("rounds", "details", "periods", "orders", "trades", "payouts")
-OF_BLOCK = ("movements", "transactions")
+OF_BLOCK = ("runs", "movements", "transactions")
 _TABLES = (*LISTS, "details", "verdicts")
-_SORTED_BY = {"accounts": "i.id", "findings": "i.id", "movements": "i.id", "transactions": "i.id"}
+_SORTED_BY = dict.fromkeys(("accounts", "findings", *OF_BLOCK), "i.id")
 _KEYS = {
     "periods": (),
     "orders": ("account", "other", "tx"),
     "trades": ("account", "other"),
     "payouts": ("account", "other", "tx"),
+    "runs": ("account", "other", "tx", "part", "block", "period"),
     "movements": ("account", "other", "tx", "part", "block"),
     "transactions": ("account", "other", "tx", "part", "block"),
     "accounts": ("account", "other"),
@@ -52,6 +56,11 @@ _KEYS = {
 
 def compact(document: Any) -> str:
     return json.dumps(document, separators=(",", ":"), allow_nan=False)
+
+
+def units_json(amounts_units: Mapping[str, int]) -> dict[str, str]:
+    """Returns the amounts that are not zero, as strings, since JavaScript would round a number."""
+    return {name: str(units) for name, units in amounts_units.items() if units}
 
 
 class Store:
@@ -107,10 +116,11 @@ class Store:
         return [name for (name,) in self.db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
 
     def add(self, table: str, items: Iterable[Item], part: int | None = None) -> None:
-        """`part` is the round that a report files an item under, if it belongs to none."""
+        """Appends items. One that belongs to no round is filed under the round `part` in a report."""
+        period_key = "start_utc_s" if table == "runs" else "period"
         rows = (
             (
-                *(item.get("round"), item.get("period"), item.get("account", item.get("seller"))),
+                *(item.get("round"), item.get(period_key), item.get("account", item.get("seller"))),
                 *(item.get("buyer"), item.get("transaction"), item.get("block"), item.get("round") or part),
                 compact(item),
             )
@@ -163,21 +173,24 @@ class Store:
         return found[0] | found[1] if found else None
 
     def account(self, address: str) -> Item | None:
-        """With its totals, which are summed here because they can outgrow SQLite's integers."""
+        """Returns an account with its totals. They are summed here, as they can outgrow SQLite's integers."""
         item = next(self.items("accounts", {"account": address}), None)
         if item is None:
             return None
-        amounts, energies, rounds = dict.fromkeys(AMOUNTS, 0), {"sold_j": 0, "bought_j": 0}, set()
+        amounts, energies, rounds = dict.fromkeys((*AMOUNTS, *FEES), 0), {"sold_j": 0, "bought_j": 0}, set()
         for payout in self.items("payouts", {"account": address}):
             rounds.add(payout["round"])
             for name, units in payout["amounts_units"].items():
                 amounts[name] += int(units)
             for name in energies:
                 energies[name] += payout[name]
+        for movement in self.items("movements", {"account": address}):
+            for name, units in movement["amounts_units"].items() if movement["period_utc_s"] else ():
+                amounts[name] += int(units)
         return item | {
             "rounds": len(rounds),
             **energies,
-            "amounts_units": {name: str(units) for name, units in amounts.items() if units},
+            "amounts_units": units_json(amounts),
             "net_units": str(sum(amounts.values())),
         }
 
@@ -187,7 +200,7 @@ class Store:
         last: Item = next(self.items("transactions", {}, limit=1, newest_first=True), {})
         return {
             **self.get("deployment"),
-            "currency": newest.get("currency", ""),
+            "currency": newest.get("currency") or self.get("tariff_currency") or "",
             **counts,
             "last_transaction": last.get("transaction"),
             "indexed": self.get("indexed"),
@@ -195,7 +208,7 @@ class Store:
         }
 
     def _verdict(self, summary: Item) -> Item | None:
-        """None until the round has been audited in its present phase."""
+        """Returns a round's verdict, or None until it has been audited in its present phase."""
         verdict = next(self.items("verdicts", {"round": summary["round"]}), None)
         return verdict if verdict and verdict["phase"] == summary["phase"] else None
 

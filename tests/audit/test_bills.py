@@ -107,3 +107,48 @@ def test_the_command(history, tmp_path):
     ):
         ended = command("bill", folder, "--account", "b", *options)
         assert ended.exit_code == 2 and cause in ended.stderr
+
+
+def test_a_day_under_a_tariff_by_hand(street):
+    first = date(2025, 1, 2)
+    home = bill_of(street.ledger, "home", first, first)
+    assert lines(home) == {
+        "bought_locally": (10, 200),
+        "bought_at_tariff": (4, 120),
+        "standing_charge": (None, 50),
+        "network_fee": (None, 70),
+        "tax": (None, 28),
+    }
+    # 10 kWh at 0.20 in place of 0.30.
+    assert (home.saving_units, str(home.zone), home.currency, home.status) == (
+        TOKEN,
+        "Europe/Berlin",
+        "EUR",
+        "metered",
+    )
+    ghost = bill_of(street.ledger, "ghost", first, first)
+    assert {key: lines(ghost)[key] for key in ("sold_locally", "bought_at_tariff", "not_delivered")} == {
+        "sold_locally": (10, -900),
+        "bought_at_tariff": (11, 330),
+        "not_delivered": (10, 600),
+    }
+    assert ghost.saving_units == 0
+    # 3 of the 4 kWh that it promised at 1.80.
+    assert lines(bill_of(street.ledger, "shop", first, first))["flexibility"] == (4, -540)
+
+
+def test_corrections_debts_and_days_that_are_not_settled(street):
+    pv = formats.to_json(bill_of(street.ledger, "pv"))
+    assert [(day["date"], day["status"], day["total_cents"]) for day in pv["days"]] == [
+        ("2025-01-02", "metered", -150),
+        ("2025-01-03", "metered", 10),
+        ("2025-01-04", "pending", -50),
+    ]
+    (correction,) = pv["days"][0]["corrections"]
+    assert (correction["used_kwh"], correction["cost_cents"], pv["corrections_cents"]) == (-5, -150, -150)
+    idle = formats.to_json(bill_of(street.ledger, "idle"))
+    assert (idle["total_cents"], idle["debt_cents"], idle["status"]) == (248, 113, "pending")
+
+
+def test_the_bills_of_everyone_sum_to_nothing(street):
+    assert sum(bill_of(street.ledger, address).total_units for address in street.at.values()) == 0

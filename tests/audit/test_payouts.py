@@ -234,9 +234,10 @@ def test_unfilled_orders_pay_nothing(stage):
 
 def test_the_auditor_imports_none_of_the_payers_arithmetic():
     imported = set()
-    for path in Path(te_chain.audit.__file__).parent.glob("*.py"):
+    for path in Path(te_chain.audit.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 imported |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
     assert "te_chain.ledger.records" in imported
-    assert not imported & {"te_chain.core.money", "te_chain.ledger.posting", "te_chain.ledger.settling"}
+    payers = ("core.money", "core.settlement", "ledger.posting", "ledger.settling", "ledger.periods")
+    assert not imported & {f"te_chain.{name}" for name in payers}

@@ -1,11 +1,12 @@
 import pytest
 
+from tests.audit.conftest import street
 from tests.audit.history import eventful
 from tests.ledger.conftest import deployed, stage
 from tests.web.browser import DESKTOP, Viewer, chromium
 from tests.web.support import reported
 
-__all__ = ["deployed", "stage"]
+__all__ = ["deployed", "stage", "street"]
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ ITEMS = {
     "not_delivered": Item(
         "Traded but not delivered", "Takes back what a trade that you did not keep would have gained"
     ),
-    "flexibility": Item("Flexibility", "The reward for cutting your demand on request, less any penalty"),
+    "flexibility": Item("Flexibility", "The reward for changing your demand on request, less any penalty"),
     "reactive": Item("Reactive energy", "Traded to hold the voltage"),
     "uplift": Item("Storage top-up", "Paid so that your storage does no worse than you bid"),
     "earn_split": Item("Market's share", "The part of your trading gain that goes to the market's operators"),

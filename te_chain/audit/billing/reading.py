@@ -1,22 +1,19 @@
-"""Makes a bill from an account's statement, by filing each amount under its item and its day of delivery."""
+"""Makes an account's bill from the ledger."""
 
 import re
-from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, date, datetime, tzinfo
-from fractions import Fraction
-from math import floor
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from te_chain.audit.arithmetic import exact_units
-from te_chain.audit.billing.bill import Bill, Day
-from te_chain.audit.entries import PAYOUTS, Entry
-from te_chain.audit.payouts import Line
-from te_chain.audit.statements import statement_of
+from te_chain.audit.billing.bill import Bill
+from te_chain.audit.billing.days import Days
+from te_chain.audit.periods import Periods
+from te_chain.audit.statements import ALL_TIME, Statement, statement_of
 from te_chain.client.text import printable
 from te_chain.core.errors import ChainError, InputError
-from te_chain.core.orders import Side
-from te_chain.core.terms import Terms
+from te_chain.core.tariff import DAY_S
 from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.tariffs import PublishedTariff
 
 
 def bill_of(
@@ -43,12 +40,21 @@ def bill_of(
     """
     if first_day and last_day and last_day < first_day:
         raise InputError("The bill would end before it starts.")
-    statement = statement_of(ledger, account, progress=progress)
-    calendar = _Calendar(zone or UTC, ledger.decimals)
-    for entry in statement.entries:
+    # The zone is not known yet, so a day is added on each side.
+    window = range(
+        _utc_s(first_day) - DAY_S if first_day else ALL_TIME.start,
+        _utc_s(last_day) + 2 * DAY_S if last_day else ALL_TIME.stop,
+    )
+    statement = statement_of(ledger, account, progress=progress, explained=window)
+    tariffs, periods = ledger.directory().tariffs, Periods(ledger)
+    zone = zone or _tariff_zone(tariffs)
+    calendar = Days(zone, ledger.decimals)
+    for entry in (*statement.entries, *statement.held):
         calendar.add(entry)
+    calendar.close(periods, statement.as_of_utc_s)
+    _mark_pending(calendar, statement, tariffs, periods)
     days = [
-        calendar.days[day] for day in sorted(calendar.days) if (first_day or day) <= day <= (last_day or day)
+        day for on, day in sorted(calendar.by_date.items()) if (first_day or on) <= on <= (last_day or on)
     ]
     if doubtful := calendar.unexplained & {day.date for day in days}:
         raise ChainError(
@@ -61,7 +67,7 @@ def bill_of(
         test_token=statement.test_token,
         decimals=ledger.decimals,
         currency=statement.currency,
-        zone=calendar.zone,
+        zone=zone,
         first_day=first_day,
         last_day=last_day or (days[-1].date if days else first_day),
         as_of_utc_s=statement.as_of_utc_s,
@@ -83,76 +89,34 @@ def parse_day(text: str | None, option: str) -> date | None:
         raise InputError(f"{option} {printable(text)}: {error}") from None
 
 
-class _Calendar:
-    """An account's days, as its statement's entries are added."""
+def _mark_pending(
+    calendar: Days, statement: Statement, tariffs: list[PublishedTariff], periods: Periods
+) -> None:
+    """Marks each day that has trades held for a run, or that has ended under a tariff and has had none."""
+    for entry in statement.held:
+        calendar.at(entry.delivery_utc_s).lower_status("pending")
+    now = statement.as_of_utc_s
+    billed = {entry.movement.period_utc_s for entry in statement.entries if entry.movement.run}
+    for published in tariffs:
+        joined, tariff = periods.membership(published.number, statement.address), published.tariff
+        for day in tariff.days(joined.from_utc_s, min(joined.until_utc_s, now)):
+            is_due = joined.from_utc_s <= day.start_utc_s and day.end_utc_s <= now
+            is_final = now >= max(day.end_utc_s, published.published_at) + tariff.final_s
+            if is_due and not is_final and day.start_utc_s not in billed:
+                calendar.at(day.start_utc_s).lower_status("pending")
 
-    def __init__(self, zone: tzinfo, decimals: int) -> None:
-        self.zone, self._decimals = zone, decimals
-        self.days: dict[date, Day] = {}
-        self.unexplained: set[date] = set()
 
-    def date_of(self, utc_s: int) -> date:
-        return datetime.fromtimestamp(utc_s, self.zone).date()
+def _tariff_zone(tariffs: list[PublishedTariff]) -> tzinfo:
+    if not tariffs:
+        return UTC
+    try:
+        return ZoneInfo(tariffs[-1].timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        name = printable(tariffs[-1].timezone)
+        raise InputError(
+            f"The tariff names the time zone {name!r}, which is unknown here. Name one."
+        ) from None
 
-    def day(self, utc_s: int) -> Day:
-        return self.days.setdefault(self.date_of(utc_s), Day(self.date_of(utc_s)))
 
-    def add(self, entry: Entry) -> None:
-        if entry.movement.kind not in PAYOUTS:
-            return
-        day, line, terms = self.day(entry.delivery_utc_s), entry.line, entry.terms
-        if entry.amounts_units["unexplained"] or not (line and terms):
-            self.unexplained.add(day.date)
-        elif entry.movement.kind != "trading":
-            day.costs_units["operating"] -= line.net_units - line.debt_units
-        elif terms.rule.is_flexibility:
-            day.costs_units["flexibility"] -= line.net_units - line.debt_units
-            day.energies_j["flexibility"] += line.sold_j
-        else:
-            self._add_trades(entry, line, terms)
-            self._add_round_meter(entry, line, terms)
-
-    def _add_trades(self, entry: Entry, line: Line, terms: Terms) -> None:
-        values = Counter[tuple[date, str]]()
-        for filled in entry.orders:
-            order, fill = filled.order, filled.fill
-            if fill.quantity_j and not order.reactive:
-                day = self.day(terms.start_utc_s + order.period * terms.period_s)
-                item = "sold_locally" if order.side is Side.SELL else "bought_locally"
-                day.energies_j[item] += fill.quantity_j
-                values[day.date, item] += order.side.sign * fill.quantity_j * fill.price_nano
-        parts = ("energy", "loss", "congestion", "voltage", "network_charge")
-        self._file(sum(line.amounts_units[part] for part in parts), values)
-        for item in ("reactive", "uplift", "earn_split"):
-            self.day(terms.start_utc_s).costs_units[item] -= line.amounts_units[item]
-
-    def _add_round_meter(self, entry: Entry, line: Line, terms: Terms) -> None:
-        values = Counter[tuple[date, str]]()
-        for period, (due_j, read_j) in enumerate(zip(entry.expected_j, line.readings_j, strict=True)):
-            day = self.day(terms.start_utc_s + period * terms.period_s)
-            if read_j is None:
-                day.lower_status("estimated")
-                continue
-            day.imported_j += max(-read_j, 0)
-            day.exported_j += max(read_j, 0)
-            if gap_j := read_j - due_j:
-                item = "sold_at_tariff" if gap_j > 0 else "bought_at_tariff"
-                day.energies_j[item] += abs(gap_j)
-                values[day.date, item] += gap_j * (
-                    terms.surplus_price_nano if gap_j > 0 else terms.shortfall_price_nano
-                )
-        self._file(line.imbalance_units, values)
-
-    def _file(self, received_units: int, values: Counter[tuple[date, str]]) -> None:
-        """Files an amount that the ledger rounded once, by the exact values of its parts.
-
-        Each part is rounded down, and the largest takes what is left, so that they sum to the amount.
-        """
-        exact: dict[tuple[date, str], Fraction] = {
-            key: exact_units(v, self._decimals) for key, v in values.items()
-        }
-        parts = {key: floor(units) for key, units in exact.items()}
-        if parts:
-            parts[max(exact, key=lambda key: abs(exact[key]))] += received_units - sum(parts.values())
-        for (day, item), units in parts.items():
-            self.days[day].costs_units[item] -= units
+def _utc_s(day: date) -> int:
+    return int(datetime(day.year, day.month, day.day, tzinfo=UTC).timestamp())

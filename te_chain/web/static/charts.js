@@ -3,7 +3,7 @@
 const INK = "#17212e";
 const COLOURS = { energy: "#7f9cc0", loss: "#e9a820", congestion: "#d1392b", voltage: "#7d4fc0", sell: "#1f8a5b", buy: "#2470d0" };
 const SERIES = ["#2470d0", "#e07b1a", "#1f8a5b", "#7d4fc0", "#d1392b", "#4c5a6b"];
-const ROLE_COLOURS = { player: "#2470d0", grid: "#4c5a6b", retailer: "#7f9cc0", requester: "#7f9cc0", dso: "#e07b1a", provider: "#7d4fc0" };
+const ROLE_COLOURS = { player: "#2470d0", grid: "#4c5a6b", retailer: "#7f9cc0", requester: "#7f9cc0", dso: "#e07b1a", provider: "#7d4fc0", supplier: "#1f7a8a" };
 const MOST_STORES = 12;
 
 const plain = (text) => String(text).replace(/[&<>%$]/g, (letter) => `&#${letter.charCodeAt(0)};`);
@@ -58,8 +58,8 @@ function phasesChart(network, period) {
   const names = [...new Set(network.phases.map(({ phase }) => phase))].sort((a, b) => a.length - b.length || a.localeCompare(b));
   const traces = names.map((name, at) => {
     const places = network.phases.filter(({ phase }) => phase === name);
-    const label = ({ bus, place }) => [
-      `<b>${plain(`${network.buses[bus].name}.${name}`)}: ${price(totals[place])}</b>`,
+    const label = ({ name: placeName, place }) => [
+      `<b>${plain(placeName)}: ${price(totals[place])}</b>`,
       ...used.map((part) => `${AMOUNTS[part]} ${price(period.prices_nano[part][place])}`),
     ].join("<br>");
     const marker = { color: SERIES[at % SERIES.length], symbol: symbols[at % symbols.length], size: network.buses.length > 60 ? 5 : 9, opacity: 0.85 };
@@ -243,8 +243,19 @@ function describedChart({ title, x, x_label, y_label, series, style, x_is_time }
   return chart(title, traces, { height: 280, showlegend: series.length > 1, xaxis: axis(withUnit(x_label), { type }), yaxis: axis(withUnit(y_label)) });
 }
 
+function positionChart(rows, length) {
+  const x = [...rows.map((row) => row.start), rows.at(-1).start + length].map(localTime);
+  const trace = (name, joules, colour, width) => {
+    const ends = [...rows, rows.at(-1)];
+    const label = (row) => `${clock(row.start)}<br>${name}: ${joules(row) == null ? "missing" : `${kwh(joules(row))} kWh`}`;
+    return { name, x, y: ends.map((row) => (joules(row) == null ? null : toKwh(joules(row)))), ...steps(colour, width), ...hover(ends.map(label)) };
+  };
+  const traces = [trace("Traded", (row) => row.position, SERIES[1], 4), trace("Metered", (row) => row.metered_j, COLOURS.buy, 2)];
+  return chart("Meter and trades", traces, { height: 260, showlegend: true, xaxis: axis("", { type: "date" }), yaxis: axis("kWh sent to the network") });
+}
+
 function flowChart(flows) {
-  const name = (flow) => (flow.account ? (["dso", "provider"].includes(flow.role) ? ROLES[flow.role] : flow.name) : counted(flow.accounts, "player"));
+  const name = (flow) => (flow.account ? (["dso", "provider", "supplier"].includes(flow.role) ? ROLES[flow.role] : flow.name) : counted(flow.accounts, "player"));
   const [pays, escrow] = [(flow) => BigInt(flow.net_units) < 0n, flows.length];
   const places = moneyPlaces(flows.map((flow) => flow.net_units));
   const node = {

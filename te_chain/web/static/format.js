@@ -9,6 +9,7 @@ const ROLES = {
   requester: "Requester",
   dso: "DSO",
   provider: "Provider",
+  supplier: "Supplier",
 };
 const AMOUNTS = {
   energy: "Energy",
@@ -21,6 +22,14 @@ const AMOUNTS = {
   earn_split: "Earn split",
   imbalance: "Imbalance",
   debt: "Put off as debt",
+  standing_charge: "Standing charge",
+  network_fee: "Network fee",
+  tax: "Tax",
+};
+const FEES = ["standing_charge", "network_fee", "tax"];
+const ON_CHAIN_PROOFS = {
+  global: "The contract itself checked the power flow, every limit, that each price is its bus's marginal cost, and that no better dispatch exists.",
+  stationary: "The contract itself checked the power flow, every limit, and that each price is its bus's marginal cost for this dispatch.",
 };
 const PARTS = ["energy", "loss", "congestion", "voltage"];
 const PROOFS = {

@@ -9,6 +9,7 @@ const revision = () => JSON.stringify([state.last_transaction, state.audit]);
 function route([section, key, ...rest]) {
   if (!section) return state.rounds === 1 && !state.live ? roundPage(1) : roundsPage();
   if (section === "rounds") return key ? roundPage(key, ...rest) : roundsPage();
+  if (section === "accounts" && rest[0] === "period") return periodPage(key, Number(rest[1]) || 0);
   if (section === "accounts") return !key ? accountsPage() : rest[0] ? payoutPage(key, rest[0]) : accountPage(key);
   if (section === "transactions") return key ? transactionPage(key) : transactionsPage();
   if (section === "audit") return auditPage();

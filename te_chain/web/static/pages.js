@@ -23,6 +23,27 @@ const EVENTS = {
   ChunkSettled: "Payouts",
   Released: "Collateral released",
   RoundEnded: "Round ended",
+  RoundPlaced: "Settlement period set",
+  ResultProven: "Prices proven",
+  ResultVoided: "Result voided",
+  CapacityAccepted: "Capacity accepted",
+  StandingBidLeft: "Standing bid",
+  TariffPublished: "Tariff published",
+  TariffEnded: "Tariff ended",
+  PricesPublished: "A day's prices",
+  Joined: "Tariff accepted",
+  Left: "Notice given",
+  CoverSet: "Cover set",
+  Billed: "Meter settled",
+  DebtIncurred: "Debt incurred",
+  DebtNetted: "Debt set off",
+  Forgiven: "Debt forgiven",
+  BiddingKeyNamed: "Bidding key named",
+  RecoveryNamed: "Recovery address named",
+  RecoveryStarted: "Recovery started",
+  RecoveryVetoed: "Recovery vetoed",
+  Recovered: "Account recovered",
+  SignaturesVoided: "Signatures voided",
 };
 
 const doings = ({ events }) =>
@@ -99,6 +120,7 @@ async function transactionPage(hash) {
       ["Gas used", figure(own.gas_used, 0)],
     ])),
     await findingsCard(query),
+    own.events.Billed && await runsCard("Meters settled", query),
     await movementsCard("Money moved", query),
     own.events.BidPlaced && await listing({ title: "Orders placed", about: "Those that still stand.", list: "orders", query: within, empty: "A later bid replaced this one." }, [
       column.account("Participant", (row) => `/${row.round}`),
@@ -128,7 +150,7 @@ async function auditPage() {
   const verdict = !audit
     ? "The audit has not finished yet."
     : audit.ok
-      ? "Every result was checked and every payout recomputed, from the chain alone. Nothing was found wrong."
+      ? "Every result was checked and every payout and bill recomputed, from the chain alone. Nothing was found wrong."
       : audit.findings
         ? "Do not rely on the figures that the findings name."
         : "The explorer's node lacks some of the history. That says nothing against the market.";
@@ -141,6 +163,8 @@ async function auditPage() {
       checked && ["Rounds", figure(audit.rounds, 0)],
       proofs.length > 0 && ["Results", proofs],
       checked && ["Payouts", `${figure(audit.payouts, 0)} recomputed to the unit`],
+      ...Object.entries(audit.on_chain_proofs).map(([kind, count]) => [`Proven in ${counted(count, "round")}`, ON_CHAIN_PROOFS[kind]]),
+      audit.runs > 0 && ["Meters", `${counted(audit.runs, "bill")} and ${counted(audit.corrections, "correction")} recomputed to the unit`],
       checked && ["The escrow owes", exact(audit.owed_units)],
       checked && ["The escrow holds", exact(audit.held_units)],
       audit.last_transaction && ["Up to", [`Block ${figure(audit.last_block, 0)}, `, txLink(audit.last_transaction)]],

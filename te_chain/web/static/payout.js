@@ -7,15 +7,20 @@ async function payoutPage(address, number) {
   const query = { round: number, account: address };
   const [account, round] = await Promise.all([source.get(`accounts/${address}`), source.get(`rounds/${number}`)]);
   const [payouts, orders, paid] = await Promise.all(["payouts", "orders", "movements"].map((list) => everything(list, query)));
-  const paidUnits = sumUnits(paid.filter((own) => ["trading", "provider", "sponsor"].includes(own.kind)).map((own) => own.amount_units));
-  const differs = paidUnits !== sumUnits(payouts.map((own) => own.net_units));
+  const moved = paid.filter((movement) => ["trading", "provider", "sponsor", "counterparty"].includes(movement.kind));
+  const deferredUnits = sumUnits(moved.map((movement) => movement.deferred_units));
+  const paidUnits = sumUnits(moved.map((movement) => movement.amount_units));
+  // A payout that is held for a settlement run has not moved yet.
+  const isHeld = (payout) => payout.period_utc_s != null && !moved.some((movement) => movement.kind === "trading");
+  const differs = paidUnits - deferredUnits !== sumUnits(payouts.filter((payout) => !isHeld(payout)).map((payout) => payout.net_units));
   const isPriced = orders.some((order) => order.parts_nano && PARTS.slice(1).some((part) => order.parts_nano[part]));
   return [
     heading(`${account.name} in round ${round.round}`, phaseBadge(round.phase), roundLink(round.round), `: ${marketName(round).toLowerCase()}, ${delivery(round)}. `, link(`accounts/${address}`, "All of this participant's rounds")),
     round.audit?.ok === false && h("p.notice.bad", "This round failed its audit, so the prices below may be wrong. ", link(`rounds/${number}/record`, "See the findings.")),
     differs && h("p.notice.bad", `The contract moved ${money(paidUnits, 18)} ${currency()}, which the published result does not explain.`),
     !payouts.length && !differs && h("p.notice", WAITING[round.phase] ?? "This account was not paid in this round."),
-    payouts.map((payout) => bill(round, payout, orders)),
+    payouts.map((payout) => bill(round, payout, orders, isHeld(payout), moved)),
+    debtNotice(deferredUnits),
     await listing({ title: "Your orders", about: `Prices are in ${perKwh()}. Your limit is the worst price that you would accept.`, from: round.transactions.result, list: "orders", query }, [
       ...orderColumns(round.periods > 1),
       { ...column.text("Why", (order) => orderReason(round, order)), below: true },
@@ -27,7 +32,7 @@ async function payoutPage(address, number) {
   ];
 }
 
-function bill(round, payout, orders) {
+function bill(round, payout, orders, isHeld, moved) {
   const isBidder = ["player", "grid", "retailer"].includes(payout.role);
   const reasons = isBidder ? bidderReasons(round, payout, orders) : sponsorReasons(round, payout);
   const net = BigInt(payout.net_units);
@@ -35,13 +40,17 @@ function bill(round, payout, orders) {
   const unmet = isBidder && payout.readings_j.length && !payout.amounts_units.imbalance;
   const keys = Object.keys(AMOUNTS).filter((key) => payout.amounts_units[key] || (key === "imbalance" && unmet));
   const title = (key) => (isFlexibility(round) && { energy: "Reward", imbalance: "Delivery" }[key]) || AMOUNTS[key];
-  const rows = keys.map((key) => [[h("b", title(key)), note(reasons[key](BigInt(payout.amounts_units[key] ?? 0)))], amount(payout.amounts_units[key] ?? 0, places)]);
+  const rows = keys.map((key) => [[h("b", title(key)), note(reasons[key](BigInt(payout.amounts_units[key] ?? 0)))], amountOf(key, payout.amounts_units[key] ?? 0, places)]);
+  const verb = isHeld ? (net > 0n ? "You will receive " : "You will pay ") : net > 0n ? "You received " : "You paid ";
+  const paidIn = payout.period_utc_s == null ? payout.transaction : moved.find((movement) => movement.kind === "trading")?.transaction;
   return card(
     {},
-    h("p.lead", net ? [net > 0n ? "You received " : "You paid ", h("b", inMoney(net)), "."] : "You neither paid nor received anything."),
+    h("p.lead", net ? [verb, h("b", inMoney(net)), "."] : "You neither paid nor received anything."),
     rows.length > 0 && facts([...rows, [h("b", "Total"), amount(net, places)]], "bill"),
     BigInt(payout.unpaid_units) > 0n && h("p.notice", `The DSO's bond ran out, so ${inMoney(payout.unpaid_units)} for your surplus was not paid.`),
-    h("p.quiet.source", "Paid in transaction ", txLink(payout.transaction)),
+    payout.period_utc_s != null && h("p", `This is for the trades alone. Your meter ${isHeld ? "will be" : "was"} settled once against all your rounds in the period, and the trades are paid then. `,
+      periodLink(payout.account, payout.period_utc_s, "See that settlement.")),
+    paidIn && h("p.quiet.source", "Paid in transaction ", txLink(paidIn)),
   );
 }
 
@@ -59,7 +68,7 @@ function bidderReasons(round, payout, orders) {
   return {
     energy: () =>
       isFlexibility(round)
-        ? `You ${traded("sell", "promised to cut your demand by", payout.sold_j)}.`
+        ? `You ${traded("sell", terms.downward ? "promised to take more from the network, or send less, by" : "promised to cut your demand by", payout.sold_j)}.`
         : `You ${shown([traded("sell", "sold", payout.sold_j), traded("buy", "bought", payout.bought_j)]).join(", and ")}.` +
           (inside ? " This line is the energy alone. The network's parts of that price follow." : ""),
     loss: (units) => `Some energy is lost in the wires, so a kWh is worth more or less at your bus than at the substation. ${effect(units)}`,
@@ -72,30 +81,18 @@ function bidderReasons(round, payout, orders) {
     earn_split: () =>
       `You traded ${inMoney(split.earning_units)} better than your own limits, or ${atPrice(split.earn_nano)}. Beside the other bidders that puts you in tier ` +
       `${split.tier}, which keeps ${percent(split.keep_bps)} of it. The rest goes to the network operator (DSO) and the service provider.`,
-    imbalance: () => (isFlexibility(round) ? deliveryReason(terms, payout) : imbalanceReason(terms, payout)),
+    imbalance: () => (isFlexibility(round) ? deliveryReason(terms, payout) : imbalanceReason(meterRows(payout.meter, round.start_utc_s, round.period_s))),
     debt: () => "Your collateral did not cover the imbalance. You owe this part to the network operator (DSO).",
   };
-}
-
-function imbalanceReason(terms, payout) {
-  const gaps = payout.readings_j.map((read, at) => (read == null ? 0 : read - payout.scheduled_j[at]));
-  const [short, over] = [-sum(gaps.filter((gap) => gap < 0)), sum(gaps.filter((gap) => gap > 0))];
-  const missing = payout.readings_j.filter((read) => read == null).length;
-  return shown([
-    short > 0 && `Your meter shows that you used more, or supplied less, than you had traded: ${kwh(short)} kWh, charged at ${atPrice(terms.shortfall_price_nano)}.`,
-    over > 0 && `Your meter shows that you used less, or supplied more, than you had traded: ${kwh(over)} kWh, credited at ${atPrice(terms.surplus_price_nano)}.`,
-    !short && !over && missing < gaps.length && "Your meter matched what you traded.",
-    missing > 0 && `${counted(missing, "reading")} never came. A missing reading counts as on schedule.`,
-  ]).join(" ");
 }
 
 function deliveryReason(terms, payout) {
   const [read] = payout.readings_j;
   if (read == null) return "No meter reading came. A missing reading counts as delivered in full.";
-  const delivered = Math.min(Math.max(read - payout.baseline_j, 0), payout.sold_j);
+  const delivered = Math.min(Math.max((terms.downward ? -1 : 1) * (read - payout.baseline_j), 0), payout.sold_j);
   if (delivered === payout.sold_j) return payout.sold_j ? "Your meter shows that you delivered all of it." : "None of your offers was taken, so nothing was due.";
   const penalty = terms.shortfall_price_nano ? `, and costs ${atPrice(terms.shortfall_price_nano)}, as far as your bond goes` : "";
-  return `Against your usual demand, your meter shows a cut of ${kwh(delivered)} kWh. The missing ${kwh(payout.sold_j - delivered)} kWh earns no reward${penalty}.`;
+  return `Against your usual demand, your meter shows a change of ${kwh(delivered)} kWh. The missing ${kwh(payout.sold_j - delivered)} kWh earns no reward${penalty}.`;
 }
 
 function sponsorReasons(round, payout) {
@@ -141,11 +138,12 @@ function pricePartsCard(round, orders) {
 }
 
 function meterCard(round, payout) {
+  if (!isFlexibility(round)) return intervalsCard(meterRows(payout.meter, round.start_utc_s, round.period_s), payout.readings_transaction);
   const rows = payout.readings_j.map((read, at) => ({ read, due: payout.scheduled_j[at], start: round.start_utc_s + at * round.period_s }));
   const about = "Energy sent to the network is positive, and energy taken from it is negative.";
   return card({ title: "Your meter", about, from: payout.readings_transaction }, table([
     column.time("From", (row) => row.start, clock),
-    payout.baseline_j != null && column.energy("Usual", () => payout.baseline_j),
+    column.energy("Usual", () => payout.baseline_j),
     column.energy("Agreed", (row) => row.due),
     column.number("Metered, kWh", (row) => row.read ?? "missing", (read) => (read === "missing" ? read : figure(toKwh(read), 3))),
     column.energy("Difference", (row) => (row.read == null ? null : row.read - row.due)),

@@ -3,7 +3,7 @@
 const WAITING = {
   open: "This round has no result yet. Prices come once the gate has closed and the oracles agree.",
   cleared: "Nobody has been paid yet. Payouts come after delivery, once the meters are read.",
-  cancelled: "This round was cancelled without a result. Nobody was paid, and all collateral can be released.",
+  cancelled: "This round was cancelled. Nobody was paid, and all collateral can be released.",
 };
 
 const isFlexibility = (round) => round.traits.flexibility;
@@ -25,9 +25,10 @@ async function roundPage(number, tab = "market", period = null) {
   return [
     heading(
       `Round ${round.round}`,
-      [phaseBadge(round.phase), link(`rounds/${number}/record`, auditBadge(round.audit)), h("span.row.push", step(round.round - 1, "‹ Previous"), step(round.round + 1, "Next ›"))],
+      [phaseBadge(round.phase), link(`rounds/${number}/record`, auditBadge(round.audit)), round.audit?.on_chain_proof && link(`rounds/${number}/record`, badge("Prices proven on chain", "good")), h("span.row.push", step(round.round - 1, "‹ Previous"), step(round.round + 1, "Next ›"))],
       `${marketName(round)}, ${delivery(round)}`,
     ),
+    round.voided != null && h("p.notice", "The arbiter voided this round's result before it was paid: ", h("bdi", clipped(round.voided, 300))),
     round.problems.map((problem) => h("p.notice.bad", `${capital(problem)}.`)),
     h("nav.tabs", { ariaLabel: "Round" }, Object.keys(tabs).map((name) =>
       h("a", { href: `#/rounds/${number}/${name}`, ariaCurrent: name === tab ? "page" : null }, capital(name)))),
@@ -146,7 +147,7 @@ async function moneyTab(round) {
       ),
     ],
     await listing(
-      { title: "Payouts", about: `In ${currency()}, and positive if received. Pick a name to see why.`, list: "payouts", query: { round: round.round }, searchable: true },
+      { title: "Payouts", about: `In ${currency()}, and positive if received. ${round.shares_period ? "Players are paid when their meters are settled. " : ""}Pick a name to see why.`, list: "payouts", query: { round: round.round }, searchable: true },
       [column.account("Participant", (row) => `/${row.round}`), ...payoutColumns()],
     ),
   ];
@@ -157,7 +158,7 @@ function payoutColumns() {
     column.money("Net", (row) => row.net_units),
     optional(column.energy("Sold", (row) => row.sold_j || null)),
     optional(column.energy("Bought", (row) => row.bought_j || null)),
-    ...Object.entries(AMOUNTS).map(([key, title]) => optional(column.money(title, (row) => row.amounts_units[key], money))),
+    ...Object.entries(AMOUNTS).map(([key, title]) => optional(column.money(title, (row) => row.amounts_units[key], key === "debt" ? debt : money))),
     optional(column.money("Surplus not paid", (row) => (row.unpaid_units === "0" ? null : row.unpaid_units), money)),
     optional(column.text("Tier", (row) => row.earn_split?.tier)),
     column.transaction(),
@@ -205,6 +206,19 @@ function ordersTab(round) {
   ]);
 }
 
+function proofCard(round) {
+  const proof = ON_CHAIN_PROOFS[round.on_chain_proof];
+  const always = "Every fill keeps to its order's quantity and limit price, and the money adds up.";
+  const wrong = round.audit?.ok === false && proof && !round.audit.on_chain_proof;
+  return card(
+    { title: "What the contract proved", from: round.transactions.result },
+    wrong && h("p.notice.bad", "The audit does not confirm this proof. See its findings."),
+    h("p", `${always} ${proof ?? "The contract did not check the physics or the prices. Those rest on the oracles, and on the audit."}`),
+    proof && note("It did not check the choice among prices that fit equally well, the sharing among equal orders, or the split of a price into its parts. The audit does."),
+    round.by_quorum === false && h("p", "The oracles were late, so the result was accepted on its proof alone."),
+  );
+}
+
 async function recordTab(round) {
   const { terms, transactions: txs, audit } = round;
   const query = { round: round.round };
@@ -224,6 +238,7 @@ async function recordTab(round) {
       audit?.ok && audit.optimality && h("p", `The result is ${PROOFS[audit.optimality]}. `, audit.payouts > 0 && `The audit recomputed ${counted(audit.payouts, "payout")} to the unit.`),
       audit?.notes.map((text) => note(`${capital(text)}.`)),
     ),
+    txs.result && proofCard(round),
     await findingsCard(query),
     card({ title: "Steps", half: true }, facts(Object.entries(stages).map(([name, hash]) => [name, txLink(hash) ?? (txs.ended ? "none" : "not yet")]))),
     card({ title: "Terms", half: true, from: txs.opened }, facts([
@@ -231,8 +246,8 @@ async function recordTab(round) {
       ["Result due", when(terms.result_deadline_utc_s)],
       ["Readings due", when(terms.meter_deadline_utc_s)],
       isFlexibility(round) ? ["Reward", priced(terms.price_cap_nano)] : ["Prices allowed", `${price(terms.price_floor_nano)} to ${priced(terms.price_cap_nano)}`],
-      ["A shortfall costs", priced(terms.shortfall_price_nano)],
-      !isFlexibility(round) && ["A surplus earns", priced(terms.surplus_price_nano)],
+      (isFlexibility(round) || !round.shares_period) && ["A shortfall costs", priced(terms.shortfall_price_nano)],
+      !isFlexibility(round) && !round.shares_period && ["A surplus earns", priced(terms.surplus_price_nano)],
       [isFlexibility(round) ? "Requester's escrow" : "DSO's bond", `${money(terms.sponsor_bond_units)} ${currency()}`],
     ])),
     await transactionsCard("Transactions", query),

@@ -39,8 +39,8 @@ function card({ title, about, from, half }, ...body) {
 }
 
 function tiles(rows) {
-  const tile = ([label, value, unit, path]) =>
-    h(path ? "a.tile" : "div.tile", path ? { href: `#/${path}` } : {}, h("span", label), h("b", value), h("span", unit));
+  const tile = ([label, value, unit, path, style = ""]) =>
+    h(`${path ? "a" : "div"}.tile${style}`, path ? { href: `#/${path}` } : {}, h("span", label), h("b", value), h("span", unit));
   return h("div.tiles", rows.filter(Boolean).map(tile));
 }
 
@@ -48,6 +48,10 @@ function amount(units, places) {
   const title = `${decimal(units, state.token_decimals)} ${currency()}`;
   return h(BigInt(units) > 0n ? "span.gain" : "span", { title }, BigInt(units) > 0n && "+", money(units, places));
 }
+
+/** A part of a payout. Charges put off as debt add to it, but are no gain, so they are never green. */
+const amountOf = (key, units, places) => (key === "debt" ? debt(units, places) : amount(units, places));
+const debt = (units, places) => h("span.debt", money(units, places));
 
 // A column has a `title`, a `value` for spreadsheets, and may `show` something else. An `optional` one is
 // dropped while it is empty, and one that is `below` gets a line of its own.

@@ -1,9 +1,9 @@
-"""What an audit says of a round that is no fault of its result or its payouts."""
+"""Notes on the ways in which version 1's rules can lose money with no fault in a result or a payout."""
 
 from collections.abc import Iterator, Sequence
 
 from te_chain.audit.findings import counted
-from te_chain.audit.payouts import Line
+from te_chain.audit.lines import Line
 from te_chain.core.orders import Book, Role, Side
 from te_chain.core.results import Result
 from te_chain.core.units import format_units, to_price
@@ -12,25 +12,22 @@ from te_chain.ledger.records import RoundRecord
 
 
 def payout_notes(lines: Sequence[Line], decimals: int) -> Iterator[str]:
-    if names := [own.name for own in lines if own.readings_missing]:
-        accounts = counted(len(names), "account")
-        yield f"{accounts} had readings missing, which count as on schedule: {some(names)}"
     for text, amounts in (
         (
             "went unpaid for a surplus, as the DSO's bond ran out",
-            [(own.name, own.unpaid_units) for own in lines if own.unpaid_units],
+            [(line.name, line.unpaid_units) for line in lines if line.unpaid_units],
         ),
-        ("ended in debt to the DSO", [(own.name, own.debt_units) for own in lines if own.debt_units]),
+        ("ended in debt to the DSO", [(line.name, line.debt_units) for line in lines if line.debt_units]),
     ):
         if amounts:
-            amounts.sort(key=lambda own: -own[1])
+            amounts.sort(key=lambda amount: -amount[1])
             each = some(f"{name} ({format_units(units, decimals)})" for name, units in amounts)
             total = format_units(sum(units for _, units in amounts), decimals)
             yield f"{counted(len(amounts), 'account')} {text}: {each}; {total} tokens in all"
 
 
 def price_notes(record: RoundRecord, book: Book, result: Result) -> Iterator[str]:
-    """Where the round's terms reward a player for trading energy that it does not have or need."""
+    """Yields a note where the terms reward a player for trading energy that it does not have or need."""
     terms = record.opening.terms
     if terms.rule.is_flexibility:
         return

@@ -1,0 +1,1 @@
+"""What the audit needs only for deployments of version 1 of the contracts."""
