@@ -102,9 +102,11 @@ class Street:
             gate_closes=now + 60,
             result_deadline=now + 600,
             meter_deadline=terms.end_utc_s + DAY_S,
-            sponsor_bond_units=ample_bond_units(planned, self.ledger.decimals) if is_request else self.units(1),
-            **changes,
+            sponsor_bond_units=ample_bond_units(planned, self.ledger.decimals)
+            if is_request
+            else self.units(1),
         )
+        opening = replace(opening, **changes)
         if is_request:
             self.deposit("requester", terms.request_j / to_j(1) * 10 + 1)
         document, _ = round_document(replace(planned, terms=terms), "EUR")

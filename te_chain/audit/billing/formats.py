@@ -156,7 +156,8 @@ def _day(bill: Bill, day: Day, costs_cents: dict[str, int], saving_cents: int | 
             }
             for correction, cents in zip(day.corrections, changes_cents, strict=True)
         ],
-        "tariff_alone_cents": None if saving_cents is None else total_cents + saving_cents,
+        # A day that cannot be compared counts as it is, so that the days add up to the bill's figure.
+        "tariff_alone_cents": None if bill.saving_units is None else total_cents + (saving_cents or 0),
         "saving_cents": saving_cents,
     }
 

@@ -43,7 +43,7 @@ async function accountPage(address) {
   return [
     heading(account.name, badge(ROLES[account.role] ?? "Not registered"), account.bus && `At bus ${account.bus}. `, h("code", account.account)),
     tiles([
-      [net < 0n ? "Paid, net" : "Received, net", money(size(net)), account.rounds ? `${currency()}, in ${counted(account.rounds, "round")}` : currency()],
+      [net < 0n ? (account.debt_units === "0" ? "Paid, net" : "Charged, net") : "Received, net", money(size(net)), account.rounds ? `${currency()}, in ${counted(account.rounds, "round")}` : currency()],
       account.sold_j > 0 && ["Sold", kwh(account.sold_j), "kWh"],
       account.bought_j > 0 && ["Bought", kwh(account.bought_j), "kWh"],
       ["Balance", money(account.balance_units), currency()],
