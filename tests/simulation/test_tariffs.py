@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from te_chain import InputError, InputWarning, clear_scenario
+from te_chain import InputError, InputWarning, clear_scenario, run_scenario
 from te_chain.client.from_scenario import read_scenario_round
 from te_chain.core.units import to_nano
 from tests.client.cast import NETWORK
@@ -111,3 +111,19 @@ def test_mistakes_are_named(scenario, file, old, new, message):
     edit(file, old, new)
     with pytest.raises(InputError, match=message):
         clear_scenario(scenario)
+
+
+@pytest.mark.filterwarnings("ignore::te_chain.InputWarning")
+@pytest.mark.parametrize("market", ["double-auction", "dlmp"])
+def test_a_run_settles_the_same_bills_on_the_chain(scenario, market):
+    """The nodal round has no result. The fees are 0.50 a day, and 0.07 and 0.02 for each kWh imported."""
+    edit(scenario, "double-auction", market)
+    edit(scenario, "0.08}", "0.08, standing_charge: 0.5, network_fee: 0.07, tax: 0.02, cover: 3}")
+    document = run_scenario(scenario)
+    assert document["audit"]["ok"] and document["bills"] == clear_scenario(scenario)["bills"]
+    assert (document["bills"]["user"], document["bills"]["solar"]) == (1.20 + 0.5 + 0.36, 0.10)
+    payouts = document["payouts"]
+    assert {name: -payouts[name] / 10**6 for name in BILLS} == document["bills"]
+    assert sum(payouts.values()) == 0 and payouts["tax"] == 20 * 24_001
+    late = next(row for row in document["daily_settlement"] if row["participant"] == "late")
+    assert late["corrected_by"] == (1.50 if market == "double-auction" else 0.40)
