@@ -5,8 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from te_chain.audit.code import created_address, creation_transactions
-from te_chain.chain import ArchiveError, Chain, Transaction, export, keccak, read_archive, replay
+from eth_abi.exceptions import DecodingError
+
+from te_chain.audit.code import constructor_values, created_address, creation_transactions
+from te_chain.chain import ArchiveError, Chain, Log, Transaction, export, keccak, read_archive, replay
 from te_chain.chain.store import Store
 from te_chain.chain.values import from_hex, to_hex
 from te_chain.core.errors import ChainError, InputError, TeChainError
@@ -148,8 +150,8 @@ def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> 
         )
     version = versions[logs[0].topics[0]]
     try:
-        token, contracts = _addresses(chain, logs[0].address, version)
-    except ChainError:
+        token, contracts = _addresses(chain, logs[0], version)
+    except (ChainError, DecodingError, OverflowError):
         raise DeploymentError(f"{archive} holds no deployment of te-chain's contracts.") from None
     names = {token: "TestToken"} | {address: name for name, address in contracts.items()}
     transactions, block = {}, logs[0].block_number
@@ -165,20 +167,18 @@ def _find_deployment(chain: Chain, archive: Path, stated: Deployment | None) -> 
     return Deployment(chain.chain_id, block, token, contracts, transactions, version)
 
 
-def _addresses(chain: Chain, registry: str, version: int) -> tuple[str, dict[str, str]]:
-    """Returns the token and the contracts, each from a contract whose code names it."""
-    found = {_REGISTRIES[version]: registry}
-
-    def named_by(name: str, variable: str) -> str:
-        return str(Contract(chain, name, found[name], version).call(variable))
-
-    if "Exchange" not in found:
-        found["Exchange"] = named_by("Registry", "EXCHANGE")
-    for name in (name for name in CONTRACTS_BY_VERSION[version] if name not in found):
-        found[name] = named_by(
-            "Calendar" if name in ("Periods", "NodalVerifier") else "Exchange", PARTS[name].upper()
-        )
-    return named_by("Exchange", "TOKEN"), {name: found[name] for name in CONTRACTS_BY_VERSION[version]}
+def _addresses(chain: Chain, appointed: Log, version: int) -> tuple[str, dict[str, str]]:
+    """Returns the token and the contracts, from the contract that appointed the first committee."""
+    names = CONTRACTS_BY_VERSION[version]
+    if version == 1:
+        exchange = Contract(chain, "Exchange", appointed.address, version)
+        contracts = {name: exchange.call(name.upper()) for name in names[:-1]} | {
+            "Exchange": exchange.address
+        }
+    else:
+        parts = constructor_values("Registry", chain.transaction(appointed.tx_hash).input, version)["parts"]
+        contracts = {name: parts[PARTS[name]] for name in names}
+    return Contract(chain, "Exchange", contracts["Exchange"], version).call("TOKEN"), contracts
 
 
 def _differences(stated: Deployment, found: Deployment) -> list[str]:

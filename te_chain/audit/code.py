@@ -1,6 +1,7 @@
 """Whether a deployment runs the released code, and was made by the released constructors."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from eth_abi.exceptions import DecodingError
 
@@ -86,6 +87,12 @@ def created_address(tx: Transaction) -> str | None:
     return None if tx.to else checksummed(keccak(rlp.encode([address_bytes(tx.sender), tx.nonce]))[12:])
 
 
+def constructor_values(name: str, sent: bytes, version: int) -> dict[str, Any]:
+    """Returns the arguments that follow a contract's code in a creation. Raises DecodingError if none do."""
+    code = artifact(name, FOLDERS[version]).bytecode
+    return unpack(items(name, "constructor", version)[""].inputs, sent[len(code) :])
+
+
 def _runtime(ledger: Ledger, name: str) -> Iterator[str]:
     code = ledger.chain.code(ledger.deployment.contracts[name])
     found = artifact(name, FOLDERS[ledger.version]).immutables(code)
@@ -147,9 +154,8 @@ def _creation(ledger: Ledger, name: str, tx: Transaction | None) -> Iterator[str
 def _released_input(ledger: Ledger, name: str, sent: bytes) -> bytes | None:
     """Returns the input that creates a contract of this deployment, with the committee in `sent`."""
     deployment, version = ledger.deployment, ledger.version
-    inputs = items(name, "constructor", version)[""].inputs
     try:
-        arguments = unpack(inputs, sent[len(artifact(name, FOLDERS[version]).bytecode) :])
+        arguments = constructor_values(name, sent, version)
         committee = Committee.from_struct(arguments["first"]) if "first" in arguments else _ANY_COMMITTEE
     except (DecodingError, OverflowError, InputError):
         return None

@@ -77,7 +77,7 @@ def itemised(entry: Entry, paid: Recomputed) -> Entry:
     """Returns a round's payout with the auditor's figures, its orders and its readings."""
     movement, opening = entry.movement, paid.record.opening
     if movement.kind == "counterparty":
-        return entry
+        return replace(entry, line=paid.counterparty[movement.chunk])
     if movement.kind != "trading":
         return replace(
             entry, line=paid.sponsor if movement.kind == "sponsor" else paid.provider[movement.chunk]

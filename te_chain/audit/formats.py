@@ -131,7 +131,7 @@ def _line(statement: Statement, entry: Entry) -> dict[str, Any]:
         split = {"earn_price": to_price(line.earn_nano), "earning": line.earning_units, "share_kept": kept}
     return {
         "time": _time(statement, entry.time_utc_s),
-        "kind": line.role if line and kind == "sponsor" else kind,
+        "kind": line.role if line and kind in ("sponsor", "counterparty") else kind,
         "round": entry.round,
         "market": entry.market,
         "delivery_start": _time(statement, entry.delivery_utc_s)

@@ -194,8 +194,9 @@ class _Reader:
         try:
             stated = self._ledger.exchange.call("balances", self._address, block=block)
         except ChainError:
-            # Before its first event the contract does not exist, and holds nothing.
-            return account, None if books.providers else block
+            # The exchange is made last, and until then no account has anything.
+            is_empty = all(other == Account() for other in books.accounts.values())
+            return account, block if is_empty else None
         if any(stated[kind] != getattr(account, kind) for kind in BALANCES):
             raise MissingHistory(_OMITTED)
         return account, block

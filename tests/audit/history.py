@@ -7,6 +7,7 @@ from te_chain.core.orders import Bid
 from te_chain.core.terms import EarnSplit
 from te_chain.core.units import to_j
 from te_chain.ledger import bidding, settling
+from te_chain.ledger.accounts import repay_tx
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets import market
 from tests.audit.rounds import flexibility, local, play
@@ -15,14 +16,14 @@ from tests.ledger.harness import MEMBERS, TOKEN, TrustingRunner, buy, closed, se
 DAY_S = 86_400
 
 
-def eventful(chain=None):
+def eventful(chain=None, version=2):
     """Each step has its own day, counted from the chain's first.
 
     Day 1: `a` sells and ends in debt. Day 2: it repays, and `b` withdraws. Day 3: a round is cancelled, and
     `d` forfeits a sealed bid's bond. Day 4: flexibility. Day 5: one round is cleared, and one is open.
     """
     chain = chain or Chain.embedded()
-    stage = TrustingRunner(chain, [*MEMBERS[:4], MEMBERS[-1]], 6)
+    stage = TrustingRunner(chain, [*MEMBERS[:4], MEMBERS[-1]], 6, version=version)
     stage.register(["1"])
     ledger, keys, midnight = stage.ledger, stage.keys, chain.now() // DAY_S * DAY_S
 
@@ -36,7 +37,7 @@ def eventful(chain=None):
     on(2, first)
     ledger.send(keys["a"], ledger.token.tx("mintAndApprove", ledger.exchange.address, 100 * TOKEN))
     ledger.send(keys["a"], ledger.exchange.tx("deposit", keys["a"].address, 100 * TOKEN))
-    ledger.send(keys["a"], ledger.exchange.tx("repay"))
+    ledger.send(keys["a"], repay_tx(ledger, keys["a"].address))
     ledger.send(keys["b"], ledger.exchange.tx("withdraw", keys["c"].address, 7 * TOKEN))
 
     _cancelled(stage, on(3, local(buy("c", 10, 8), buy("d", 10, 8))))

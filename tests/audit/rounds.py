@@ -23,15 +23,26 @@ from tests.real_time import cases as real_time
 REQUESTER = Member("requester", Role.REQUESTER, 0, 0, 0)
 
 
-def stage_for(planned, chain=None, decimals=6):
-    stage = TrustingRunner(chain or Chain.embedded(), (*members_for(planned), REQUESTER), decimals)
+def stage_for(planned, chain=None, decimals=6, version=2):
+    stage = TrustingRunner(
+        chain or Chain.embedded(), (*members_for(planned), REQUESTER), decimals, version=version
+    )
     stage.register(planned.bus_names)
     return stage
 
 
+def after_the_last(stage, planned):
+    """The round, moved to a later time if its own already has a round."""
+    ledger = stage.ledger
+    free_utc_s = ledger.opening(ledger.round_count()).terms.end_utc_s if ledger.round_count() else 0
+    return replace(
+        planned, terms=replace(planned.terms, start_utc_s=max(planned.terms.start_utc_s, free_utc_s))
+    )
+
+
 def play(stage, planned, result=None, meters=lambda due: due):
     """Settles a round on `result`, which a quorum signs unseen, or else on the market's own."""
-    record, auction = closed(stage, planned)
+    record, auction = closed(stage, after_the_last(stage, planned))
     stage.post(record, auction, result or market(auction.market).clear(auction))
     return stage.settle(record.number, meters)
 

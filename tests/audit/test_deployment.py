@@ -11,7 +11,7 @@ from te_chain.chain import Chain, Key, Tx
 from te_chain.ledger import deployment as deploying
 from te_chain.ledger.compiled import artifact
 from te_chain.ledger.contract import creation
-from te_chain.ledger.deployment import CONTRACTS, Committee, deploy
+from te_chain.ledger.deployment import PARTS, Committee, deploy
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.signatures import hash_words
 from tests.audit.history import eventful
@@ -53,13 +53,11 @@ def test_every_phase_and_event_is_ordinary():
 
 
 def test_the_books_follow_the_contract_block_by_block():
-    ledger, history = shared().ledger, History(6)
-    events = list(ledger.events())
-    for event, after in zip(events, [*events[1:], None], strict=True):
-        history.apply(event)
-        block = event.log.block_number
-        if event.name != "Registered" and (after is None or after.log.block_number != block):
-            assert history.books.owed_units == ledger.exchange.call("totalOwed", block=block)
+    ledger, history = shared().ledger, History(shared().ledger)
+    for batch in history.read(0, ledger.chain.head().number):
+        history.apply(batch)
+        if history.books.accounts:
+            assert history.books.owed_units == ledger.exchange.call("totalOwed", block=batch.log.block_number)
     assert (list(history.records), list(history.books.rounds)) == ([5, 6], [5, 6])
 
 
@@ -67,12 +65,14 @@ def test_no_event_that_moves_money_or_decides_it_can_be_left_out():
     whole = shared().ledger
     events = list(whole.events())
     # Each of these is repeated or overridden by a later one, so that the rest tell the same story.
-    idle = {"OwnershipTransferred", "BidCancelled", "Committed", "Pledged"}
+    idle = {"OwnershipTransferred", "BidCancelled", "Committed", "Pledged", "RoundPlaced"}
     sample = {event.name: event for event in events[::-1]} | {f"last {own.name}": own for own in events}
     passed = set()
     for left_out in {id(event): event for event in sample.values()}.values():
         ledger = Ledger(whole.chain, whole.deployment)
-        ledger.events = lambda *args, gone=left_out: (own for own in whole.events(*args) if own != gone)
+        ledger.events = lambda *args, gone=left_out, **named: (
+            own for own in whole.events(*args, **named) if own != gone
+        )
         if audit_ledger(ledger).ok:
             passed.add(left_out.name)
     assert len({event.name for event in events}) >= 19
@@ -80,7 +80,7 @@ def test_no_event_that_moves_money_or_decides_it_can_be_left_out():
 
 
 def test_a_name_that_is_not_text_does_not_crash_the_audit(stage):
-    tx = stage.ledger.exchange.tx("register", OPERATOR.address, 1, 0, 0, 0, "wxyz", "1")
+    tx = stage.ledger.registry.tx("register", OPERATOR.address, 1, 0, 0, 0, "wxyz", "1")
     stage.ledger.send(stage.service_keys["operator"], replace(tx, data=tx.data.replace(b"wxyz", b"\xff" * 4)))
     assert rules(audit_ledger(stage.ledger)) <= {"events"}
 
@@ -115,13 +115,15 @@ def test_another_token_is_said_to_be_one():
     assert report.ok and not report.test_token and "not the test token" in str(report)
 
 
-@pytest.mark.parametrize("name", CONTRACTS)
+@pytest.mark.parametrize("name", ["Registry", "Metering", "NodalVerifier", "Exchange"])
 def test_a_constructor_that_preloads_storage(name, monkeypatch):
     honest = new_ledger()
     runtime = honest.chain.code(honest.deployment.contracts[name])
     forged = constructor(runtime, first=bytes.fromhex("6001606355"))
     monkeypatch.setattr(
-        deploying, "creation", lambda own, *args: forged if own == name else creation(own, *args)
+        deploying,
+        "creation",
+        lambda made, *args, **named: forged if made == name else creation(made, *args, **named),
     )
     ledger = new_ledger()
     assert ledger.chain.code(ledger.deployment.contracts[name]) == runtime
@@ -133,18 +135,20 @@ def test_other_code_and_other_immutables(monkeypatch):
     honest = new_ledger()
     runtime = honest.chain.code(honest.settlement.address)
 
+    parts = {PARTS[name]: address for name, address in honest.deployment.contracts.items()}
+
     def deployed_with(tx):
         monkeypatch.setattr(
-            deploying, "creation", lambda own, *args: tx if own == "Settlement" else creation(own, *args)
+            deploying,
+            "creation",
+            lambda made, *args, **named: tx if made == "Settlement" else creation(made, *args, **named),
         )
         return audit_ledger(new_ledger())
 
     report = deployed_with(constructor(runtime + b"\0"))
     assert rules(report) == {"code", "creation"} and "Settlement is not the released code" in str(report)
     assert "not checked" in str(report) and report.rounds == 0
-    report = deployed_with(
-        creation("Settlement", honest.exchange.address, honest.calendar.address, OPERATOR.address)
-    )
+    report = deployed_with(creation("Settlement", parts | {"clearing": OPERATOR.address}))
     assert "as its CLEARING" in report.findings[0].message
 
 

@@ -67,41 +67,21 @@ def test_price_parts_earn_split_and_imbalance(stage):
     }
 
 
-def test_a_charge_beyond_the_collateral_is_debt_and_a_missing_reading_is_a_note(stage):
-    record = play(stage, local(sell("a", 10, 5), buy("b", 10, 5)), None, meters(a=0, b=None))
-    assert tokens(stage, record)["a"] == {"energy": 50, "imbalance": -90, "debt": 20}
+def test_not_delivering_never_pays_and_a_missing_reading_is_a_note(stage):
+    record = play(stage, local(sell("a", 10, 9.5), buy("b", 10, 9.5)), None, meters(a=0, b=None))
+    assert tokens(stage, record)["a"] == {"energy": 95, "imbalance": -95}
     verdict = audit_round(stage.ledger, record)
-    assert verdict.ok and verdict.notes == (
-        "1 account had readings missing, which count as on schedule: b",
-        "1 account ended in debt to the DSO: a (20); 20 tokens in all",
+    assert verdict.ok and verdict.notes == ("1 account had readings missing, which count as on schedule: b",)
+
+
+def test_a_reading_counts_only_up_to_the_capacity_accepted_at_the_time(stage):
+    record = play(stage, local(sell("a", 1, 5), buy("small", 1, 5)), None, meters(small=-50))
+    stage.ledger.send(
+        stage.service_keys["operator"],
+        stage.ledger.registry.tx("register", stage.keys["small"].address, 1, 0, 9000, 0, "", "1"),
     )
-
-
-def test_a_surplus_gets_no_more_than_the_bond_holds(stage):
-    record = play(stage, local(sell("a", 1, 5), buy("b", 1, 5)), None, meters(a=101, b=99))
-    assert tokens(stage, record) == {
-        "a": {"energy": 5, "imbalance": 18},
-        "b": {"energy": -5},
-        "dso": {"imbalance": -18},
-    }
-    assert [own.unpaid_units / TOKEN for own in round_lines(stage.ledger, record)[:2]] == [82, 100]
-    assert audit_round(stage.ledger, record).notes == (
-        "2 accounts went unpaid for a surplus, as the DSO's bond ran out: b (100), a (82); 182 tokens in all",
-    )
-
-
-@pytest.mark.parametrize(
-    ("price", "note"),
-    [
-        (9.5, "a player sold at 9.5, above the shortfall price of 9, so selling without delivering pays"),
-        (0.5, "a player bought at 0.5, below the surplus price of 1, so buying without consuming pays"),
-        (9, None),
-        (1, None),
-    ],
-)
-def test_a_price_beyond_the_imbalance_prices_is_a_note(stage, price, note):
-    verdict = audit_round(stage.ledger, play(stage, local(sell("a", 1, price), buy("b", 1, price))))
-    assert verdict.ok and verdict.notes == ((note,) if note else ())
+    play(stage, local(buy("small", 1, 5)))
+    assert tokens(stage, record)["small"] == {"energy": -5, "imbalance": -4 * 9}
 
 
 def test_uplift(stage):
@@ -162,7 +142,7 @@ def test_each_bid_keeps_the_role_that_it_was_placed_under(stage):
     number, (load,) = stage.open(planned), wire.encode_payloads(bid(buy("retailer", 1, 100, taker=True)))
     ledger.send(key, ledger.exchange.tx("bidPart", number, 1, load))
     ledger.send(
-        stage.service_keys["operator"], ledger.exchange.tx("register", key.address, 1, 0, 9000, 0, "", "1")
+        stage.service_keys["operator"], ledger.registry.tx("register", key.address, 1, 0, 9000, 0, "", "1")
     )
     ledger.send(key, ledger.exchange.tx("bid", number, load))
     stage.bid(number, auction_of(sell("a", 2, 1)))

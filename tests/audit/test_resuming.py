@@ -10,7 +10,7 @@ from te_chain.core.results import Fill
 from te_chain.ledger.ledger import Ledger
 from te_chain.markets import market
 from tests.audit.history import eventful
-from tests.audit.rounds import local, play
+from tests.audit.rounds import after_the_last, local, play
 from tests.audit.test_deployment import new_ledger
 from tests.ledger.harness import buy, sell
 
@@ -60,7 +60,7 @@ def test_an_audit_that_is_stopped_anywhere_resumes_to_the_same_report(state, che
 def test_only_new_rounds_and_those_at_fault_are_checked_again(stage, state, checked):
     play(stage, PAIR)
     play(stage, PAIR, replace(market(PAIR.market).clear(PAIR), fills=(Fill(0, 0),) * 2))
-    number = stage.open(PAIR)
+    number = stage.open(after_the_last(stage, PAIR))
     stage.bid(number, PAIR)
     first = audit_ledger(stage.ledger, state=state)
     stage.post(stage.close(number), PAIR, market(PAIR.market).clear(PAIR))
@@ -110,7 +110,9 @@ def test_blocks_that_arrive_during_the_audit_are_read_too(stage):
 def test_a_state_made_from_a_forgetful_node_does_not_outlive_it(stage, state):
     play(stage, PAIR)
     forgetful = Ledger(stage.ledger.chain, stage.ledger.deployment)
-    forgetful.events = lambda *args: (own for own in stage.ledger.events(*args) if own.name != "Deposited")
+    forgetful.events = lambda *args, **named: (
+        own for own in stage.ledger.events(*args, **named) if own.name != "Deposited"
+    )
     assert not audit_ledger(forgetful, state=state, save_every_s=0).ok
     report = audit_ledger(stage.ledger, state=state)
     assert report.ok and "started anew" in report.notes[0]

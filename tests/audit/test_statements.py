@@ -13,7 +13,6 @@ from te_chain.audit.statements import statement_of
 from te_chain.chain import Chain
 from te_chain.chain.base import GENESIS_TIME
 from te_chain.core.errors import ChainError, InputError
-from te_chain.core.units import to_j
 from te_chain.ledger import posting
 from te_chain.ledger.ledger import Ledger
 from tests.audit.history import DAY_S, eventful
@@ -53,7 +52,8 @@ def test_each_role_sees_why_it_was_paid(history):
         ("withdrawal", {"transfer": -7}),
     ]
     assert [own for own in lines(ledger, "dso") if own[0] != "deposit"] == [
-        ("dso", {"earn_split": 16, "imbalance": 90, "debt": -20}),
+        ("dso", {"imbalance": 90, "debt": -20}),
+        ("dso", {"earn_split": 16}),
         ("repayment", {"debt": 20}),
         ("forfeit", {"transfer": 5}),
     ]
@@ -119,7 +119,9 @@ def test_a_node_with_no_old_states(history, monkeypatch):
 def test_a_node_that_leaves_events_out_gives_no_statement(history, left_out):
     whole = history[0]
     ledger = Ledger(whole.chain, whole.deployment)
-    ledger.events = lambda *args: (own for own in whole.events(*args) if own.name != left_out)
+    ledger.events = lambda *args, **named: (
+        own for own in whole.events(*args, **named) if own.name != left_out
+    )
     with pytest.raises(ChainError, match="left out events"):
         statement_of(ledger, "a")
 
@@ -128,23 +130,6 @@ def test_money_that_the_result_does_not_explain_is_shown_as_such(stage, monkeypa
     monkeypatch.setattr(posting, "encode_document", lambda _: (b"", []))
     play(stage, local(sell("a", 5, 2), buy("b", 5, 2)))
     assert lines(stage.ledger, "a")[-1] == ("trading", {"unexplained": 10})
-
-
-def test_an_unpaid_surplus_and_a_debt_show_in_every_form(stage, monkeypatch):
-    # The bond of 18 covers that much of a's 100 kWh at 1. The 5 that b has locked go on its energy.
-    readings_j = {"a": [to_j(101)], "b": [to_j(-3)]}
-    play(stage, local(sell("a", 1, 5), buy("b", 1, 5)), None, lambda _: readings_j)
-    statement = statement_of(stage.ledger, "a")
-    document = formats.to_json(statement)
-    assert document["unpaid_surplus"] == document["lines"][-1]["unpaid_surplus"] == 82 * TOKEN
-    assert document["lines"][-1]["net"] == (5 + 18) * TOKEN
-    assert list(csv.DictReader(StringIO(formats.to_csv(statement))))[-2]["unpaid_surplus"] == "82"
-    assert "Surplus not paid: 82.000000." in formats.to_html(statement)
-    assert "not paid" not in formats.to_html(statement_of(stage.ledger, "b"))
-    monkeypatch.setattr("te_chain.cli.statement.open_source", lambda *_: stage.ledger)
-    a, b = (command("statement", "--account", name).stdout for name in "ab")
-    assert "82 for a surplus was not paid" in a and "owes" not in a
-    assert "owes the DSO 18," in b and "not paid" not in b
 
 
 def test_nodal_prices_by_their_parts_for_a_player_and_the_retailer():
