@@ -100,7 +100,7 @@ class Bidder:
         stale = [part for part in self.payloads if part >= max(len(payloads), 1)]
         txs += [ledger.exchange.tx("cancel", number, part) for part in stale]
         if not payloads and self.account in self.record.commitments:
-            txs.append(ledger.bidding.tx("uncommit", number))
+            txs.insert(0, ledger.bidding.tx("uncommit", number))
         self.payloads = dict(enumerate(payloads))
         return txs
 

@@ -157,7 +157,7 @@ def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | _Singl
         deployment = (_whole(domain["chainId"], 256), _address(domain["verifyingContract"]))
         if deployment != (ledger.chain.chain_id, contract.address):
             raise InputError("it was signed for another deployment or chain")
-        # A contract wallet's signature can have any length. An empty one would mean the sender's own consent.
+        # A contract wallet's signature can have any length.
         if not signature or (ledger.version == 1 and len(signature) != 65):
             raise ValueError("a key's signature has 65 bytes")
         account = _address(message["account"])
@@ -172,7 +172,9 @@ def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | _Singl
             )
         if kind == "Repayment" and ledger.version > 1:
             return _Single(accounts.repay_tx(ledger, account), before_bids=True)
-        deadline = _whole(message["deadline"], 256)
+        # To the contract, no deadline means that the sender acts for itself, and no signature is checked.
+        if not (deadline := _whole(message["deadline"], 256)):
+            raise ValueError("its deadline is zero")
         if kind == "Repayment":
             return _Single(
                 repayment.signed_repayment_tx(ledger, account, deadline, signature), before_bids=True

@@ -5,11 +5,13 @@ import os
 from decimal import Decimal
 from unittest.mock import patch
 
+import pytest
 from click.testing import CliRunner
 
 from te_chain import Chain, Key, Market, Orders
 from te_chain.chain import save_key
 from te_chain.cli import main
+from te_chain.ledger.deployment import Committee, deploy
 
 PASSWORD = "not a secret"
 ORACLES = ("oracle1", "oracle2", "oracle3")
@@ -51,6 +53,8 @@ surplus_price: 1
 # At a price of 5: the farm sells 40, the mill buys 30, the fixed load is 100, and the grid sells the rest.
 PAYOUTS = {"farm": 200, "mill": -150, "shop": 0, "retailer": -500, "grid": 450, "dso": 0, "provider": 0}
 DEPOSIT = 10_000
+version_1 = pytest.mark.parametrize("version", [1])
+both_versions = pytest.mark.parametrize("version", [1, 2])
 
 
 def write_files(folder):
@@ -65,16 +69,19 @@ def write_keystores(folder, keys=KEYS):
             save_key(key, folder / f"{name}.json", scrypt_cost=2**4)
 
 
-def deployed(chain=None):
+def deployed(chain=None, version=2, **posts):
     chain = chain or Chain.embedded()
     chain.fund([key.address for key in KEYS.values()])
-    posts = {post: KEYS[post].address for post in ("meter", "dso", "provider")}
+    posts |= {post: KEYS[post].address for post in ("meter", "dso", "provider")}
+    if version == 1:
+        committee = Committee(tuple(KEYS[name].address for name in ORACLES), 2, **posts)
+        return Market(chain, deploy(chain, KEYS["operator"], committee, version=1)[0])
     return Market.deploy(chain, KEYS["operator"], oracles=[KEYS[name].address for name in ORACLES], **posts)
 
 
-def ready(scenario, chain=None):
+def ready(scenario, chain=None, version=2, **posts):
     """With everyone registered and in funds."""
-    market = deployed(chain)
+    market = deployed(chain, version, **posts)
     for name in MEMBERS:
         market.register(KEYS["operator"], name, KEYS[name].address, scenario=scenario)
         market.deposit(KEYS[name], DEPOSIT, mint=True)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from te_chain import Chain
@@ -6,8 +8,18 @@ from tests.client.cast import Shell, ready, write_files, write_keystores
 
 @pytest.fixture(scope="session")
 def _prepared(tmp_path_factory):
-    market = ready(write_files(tmp_path_factory.mktemp("street")))
-    return market, market.chain.snapshot()
+    @cache
+    def prepare(version):
+        market = ready(write_files(tmp_path_factory.mktemp("street")), version=version)
+        return market, market.chain.snapshot()
+
+    return prepare
+
+
+@pytest.fixture
+def version():
+    """Of the contracts. `version_1` and `both_versions` override it."""
+    return 2
 
 
 @pytest.fixture
@@ -17,8 +29,8 @@ def scenario(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def market(_prepared):
-    market, snapshot = _prepared
+def market(_prepared, version):
+    market, snapshot = _prepared(version)
     market.chain.revert(snapshot)
     return market
 

@@ -20,10 +20,12 @@ from tests.client.cast import (
     SCENARIO,
     Shell,
     bid_all,
+    both_versions,
     closed_round,
     deployed,
     near,
     take_turns,
+    version_1,
     write_keystores,
 )
 
@@ -116,6 +118,7 @@ def test_funds(shell, market):
     assert "--key" in shell.refused(None, "withdraw --all", 2)
 
 
+@version_1
 def test_a_debt_stops_bids_until_it_is_repaid(shell, market, scenario):
     number = closed_round(market, scenario)
     clear(market)
@@ -129,6 +132,7 @@ def test_a_debt_stops_bids_until_it_is_repaid(shell, market, scenario):
     assert (after["free"], after["debt"]) == ("0", "0")
 
 
+@version_1
 def test_a_household_with_no_gas_repays_through_a_relayer(shell, market, scenario):
     assert "no debt" in shell.refused("farm", "deposit --repay --sign-to farm.repay", 2)
     number = closed_round(market, scenario)
@@ -181,7 +185,8 @@ def test_appoint_and_deploy_again(shell):
     assert "already exists" in shell.refused("operator", "deploy", 2)
 
 
-def test_open(shell, market, scenario):
+@both_versions
+def test_open(version, shell, market, scenario):
     opened = shell("operator", "open scenario.yaml")
     assert (opened["gate_closes"], opened["delivery_starts"]) == (
         "2025-01-01T00:45:00Z",
@@ -189,8 +194,9 @@ def test_open(shell, market, scenario):
     )
     times = "--start 2025-01-03T00:00 --gate 2025-01-02T12:00 --timezone Europe/Berlin --clearing 1h"
     assert shell("operator", f"open scenario.yaml {times}")["result_deadline"] == "2025-01-02T12:00:00Z"
-    assert "round 1 already delivers" in shell.refused("operator", "open scenario.yaml", 2)
-    assert "metered twice" in shell.refused("operator", "open scenario.yaml --every 1h", 2)
+    if version == 1:
+        assert "round 1 already delivers" in shell.refused("operator", "open scenario.yaml", 2)
+        assert "metered twice" in shell.refused("operator", "open scenario.yaml --every 1h", 2)
     assert "Name one with --round" in shell.refused("farm", "bid bids.csv", 2)
     market.chain.wait_until(market.chain.now() + 3600)  # Round 1 lapses, and is in nobody's way.
     assert "Start later" in shell.refused("operator", "open scenario.yaml --start 2024-01-01", 2)
@@ -237,6 +243,7 @@ def test_a_wrong_bid_is_explained(shell, market, scenario):
     assert "farm" in shell.text(None, "status --round 1").stdout + shell.text(None, "status").stdout
 
 
+@both_versions
 def test_the_relayer_drops_only_what_is_bad(shell, market, scenario):
     market.open(KEYS["operator"], scenario)
     for name in ("grid", "farm", "mill", "shop"):
@@ -276,6 +283,7 @@ def test_a_signed_withdrawal_works_once_and_runs_out(shell, market):
     assert (market.account("farm")["free"], market.account("mill")["wallet"]) == (9990, 10)
 
 
+@both_versions
 def test_sealed_bids(shell, market):
     shell("operator", "open scenario.yaml --sealed --reveal-bond 25")
     assert "connection allows" in shell.refused("farm", "bid --sell 41 --price 2 --sealed", 2)
@@ -318,6 +326,7 @@ def test_a_continuous_bid_is_added_to_amended_and_withdrawn(shell, market, scena
     assert fills == [("farm", 10, 5), ("farm", 0, 0), ("mill", 10, 5), ("mill", 0, 0)]
 
 
+@both_versions
 def test_meter_files(shell, market, scenario):
     for _ in range(2):
         number = closed_round(market, scenario)

@@ -10,7 +10,7 @@ import pytest
 from te_chain import InputError, Orders, Timetable
 from te_chain.client.text import iso_time
 from te_chain.ledger.ledger import Ledger
-from tests.client.cast import KEYS, ORACLES, SCENARIO, bid_all, closed_round, take_turns
+from tests.client.cast import KEYS, ORACLES, SCENARIO, bid_all, closed_round, take_turns, version_1
 
 
 @pytest.mark.parametrize(
@@ -173,6 +173,7 @@ def test_readings_in_the_wrong_unit_are_not_posted(shell, market, scenario):
     assert "is settled" in shell.text("meter", "meter wh.csv").stdout
 
 
+@version_1
 def test_a_default_shortfall_price_below_the_cap_draws_a_warning(shell, scenario):
     assert not shell.text("operator", "open scenario.yaml").stderr
     unset = SCENARIO.replace("shortfall_price: 9\n", "")

@@ -333,6 +333,7 @@ def test_negotiated_trades_are_signed_proposed_verified_and_settled(tmp_path):
     take_turns(*pair)
     assert pair[0].counts == {}
 
+    next(simulation.plans())
     result = simulation.clear(market.auction(number))
     each = [market.sign_trades(key, number, result) for key in keys.values()]
     signatures = {place: signature for own in each for place, signature in own.items()}
