@@ -165,7 +165,8 @@ class AuditReport:
         dispatches = sum(verdict.cross_checked for verdict in self.verdicts)
         cross_checked = f"{dispatches:,} dispatch{'es' * (dispatches != 1)} also run through pandapower"
         proven = Counter(verdict.on_chain_proof for verdict in self.verdicts if verdict.optimality)
-        bills = f"{counted(self.runs, 'bill')} and {counted(self.corrections, 'correction')} recomputed to the unit"
+        bills = f"{counted(self.runs, 'bill')} and {counted(self.corrections, 'correction')}"
+        bills += " recomputed to the unit"
         return [
             *facts,
             ("Code", "the released contracts, made by their released constructors"),

@@ -198,7 +198,8 @@ class Flexibility(Simulation):
 def simulation(scenario: Scenario) -> Simulation:
     settings = scenario.settings(Settings)
     for key in _UNUSED_KEYS:
-        if getattr(settings, key) is not None and getattr(settings, key) is not False:
+        value = getattr(settings, key)
+        if key in settings.model_fields_set and value is not None and value is not False:
             raise scenario.error(key, "has no meaning in the flexibility market; remove it")
     agents, usual_j = _read_offers(scenario, settings)
     requester = settings.requester

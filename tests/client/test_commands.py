@@ -203,7 +203,7 @@ def test_open(version, shell, market, scenario):
     assert "not the operator" in shell.refused("farm", "open scenario.yaml")
     assert "within 90 days" in shell.refused("operator", "open scenario.yaml --start 2026-01-01", 2)
     assert "such as 90s" in shell.refused("operator", "open scenario.yaml --clearing 15", 2)
-    assert "twice" in shell.refused("operator", "open scenario.yaml --every 30m", 2)
+    assert "overlap the next" in shell.refused("operator", "open scenario.yaml --every 30m", 2)
     assert "--reveal-bond" in shell.refused("operator", "open scenario.yaml --sealed", 2)
 
     schedule = shell("operator", "open scenario.yaml --every 1h")["schedule"]

@@ -59,7 +59,7 @@ def closed_in_file_order(market, scenario):
 
 
 def test_a_kill_after_every_transaction_changes_nothing(market, scenario, monkeypatch):
-    """A schedule, a result in three chunks, a lost bond, no readings, and a round that cannot clear."""
+    """A schedule, a result in two chunks, a lost bond, no readings, and a round that cannot clear."""
     monkeypatch.setattr(posting, "Limits", partial(posting.Limits, positions=2))
     chain, start = market.chain, market.chain.snapshot()
     send_all = chain.send_all
@@ -101,8 +101,8 @@ def test_a_kill_after_every_transaction_changes_nothing(market, scenario, monkey
     chain.revert(start)
     sent, accounts, (first, second) = killed = play(kill=True)
     assert killed == undisturbed
-    # Three openings; three chunks, two signatures and three payouts; a forfeit; a cancellation, a release.
-    assert len(sent) == len(set(sent)) == 14
+    # Three openings; two chunks, two signatures and two payouts; a forfeit; a cancellation, a release.
+    assert len(sent) == len(set(sent)) == 12
     assert near(first["payouts"] | {"shop": 0}, PAYOUTS)
     assert (second["stage"], second["finished"]) == ("cancelled", True)
     assert {row["account"]: row["free"] for row in accounts}["shop"] == 10_000 - 7
