@@ -84,6 +84,7 @@ def draft_round(
 ) -> Draft:
     """Prepares a round on a scenario's market, network and terms, and checks it against the ledger."""
     planned = read_scenario_round(scenario, scenario_round)
+    planned.simulation.require_real_meters()
     auction = planned.auction
     if network and auction.network:
         raise InputError(f"{scenario} names its own network")
@@ -121,6 +122,8 @@ def draft_round(
         _warn_of_cheap_shortfall(opening.terms)
     if not published and not auction.terms.rule.is_flexibility:
         _warn_without_tariff(ledger, planned.settings, auction)
+    if opening.terms.rule.is_flexibility:
+        _warn_of_free_promises(opening.terms)
     return Draft(auction, opening, planned.settings.currency)
 
 
@@ -171,4 +174,18 @@ def _warn_of_cheap_shortfall(terms: Terms) -> None:
             f"the scenario sets no shortfall_price, so it is {shortfall:g}, while prices may reach {cap:g}. "
             f"Above {shortfall:g}, selling without delivering pays, at the DSO's cost. To rule that out, set "
             "shortfall_price and price_cap to the same price"
+        )
+
+
+def _warn_of_free_promises(terms: Terms) -> None:
+    if not terms.shortfall_price_nano:
+        warn(
+            "the scenario sets no penalty, so a broken promise costs nothing: anyone can win the request "
+            "with a low offer and not deliver. Set penalty, a price for each kWh that is not delivered"
+        )
+    elif terms.bond_price_nano < terms.shortfall_price_nano:
+        warn(
+            f"bond_price locks only {to_price(terms.bond_price_nano):g} of the penalty of "
+            f"{to_price(terms.shortfall_price_nano):g} a kWh, so an empty account can break a promise and "
+            "not pay the rest. Leave bond_price out to lock all of it"
         )

@@ -1,13 +1,14 @@
-"""Buildings that reduce their demand, asked by an outside party or by a peak-demand monitor."""
+"""Buildings that change their demand or generation, asked by an outside party or by a peak-demand monitor."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from te_chain.agents.demand_response import DemandResponder
 from te_chain.agents.peak_monitor import PeakMonitor
+from te_chain.core.errors import InputError
 from te_chain.core.orders import Book, Json, Member, Order, Role, Side
 from te_chain.core.results import Result
 from te_chain.core.terms import Rule, Terms
@@ -17,8 +18,10 @@ from te_chain.inputs.limits import MAX_NAME_BYTES
 from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.scenario import Price, Scenario, Section
 from te_chain.inputs.tables import RESERVED_NAMES, read_table
+from te_chain.markets import flexibility
 from te_chain.markets.auction import Auction
 from te_chain.markets.flexibility.negotiation import negotiate
+from te_chain.markets.flexibility.services import DEFAULT_SERVICE, SERVICES, ServiceName
 from te_chain.scenarios.simulation import Plan, Simulation
 
 _MAX_KWH = 1e7
@@ -47,7 +50,7 @@ class MonitorSettings(Section):
 
 
 class Settings(shared.Settings):
-    """Demand reduction on request. Give either request_kwh or monitor."""
+    """Flexibility on request. Give either request_kwh or monitor."""
 
     reward: Price = Field(gt=0, description="The most that the requester pays for each kWh.")
     request_kwh: float | None = Field(
@@ -56,6 +59,13 @@ class Settings(shared.Settings):
     monitor: MonitorSettings | None = Field(None, description="Asks whenever it forecasts a peak.")
     pricing: Literal["uniform", "pay-as-bid", "distributed"] = Field(
         "uniform", description="How the price is found."
+    )
+    service: ServiceName = Field("reduce-demand", description="What the requester buys.")
+    shift_periods: int | None = Field(
+        None, ge=1, le=1000, description="For shift-demand: how many periods later the demand returns."
+    )
+    penalty: Annotated[Price, Field(ge=0)] = Field(
+        0, description="Charged for each kWh that is promised and not delivered."
     )
     requester: str = Field("requester", min_length=1, description="The name of the account that pays.")
     delivered_kwh: dict[str, Annotated[float, Field(ge=-_MAX_KWH, le=_MAX_KWH)]] = Field(
@@ -68,7 +78,15 @@ class Settings(shared.Settings):
             raise ValueError("give either request_kwh or monitor")
         if not 0 <= (self.price_floor or 0) <= self.reward:
             raise ValueError("price_floor must be from zero up to the reward")
+        if (self.service == "shift-demand") != (self.shift_periods is not None):
+            raise ValueError("shift_periods and the service shift-demand go together")
+        if self.monitor and self.service not in ("reduce-demand", "raise-generation"):
+            raise ValueError(f"a monitor lowers a peak in demand, so it cannot ask for {self.service}")
         return self
+
+    @property
+    def is_reactive(self) -> bool:
+        return self.service in SERVICES and SERVICES[self.service].unit == "kvarh"
 
 
 @dataclass(frozen=True)
@@ -76,6 +94,8 @@ class _Request:
     period: int
     quantity_j: int
     forecast: Json  # a monitor's figures, for the report
+    service: str
+    is_return: bool = False  # the second half of a shift
 
 
 class Flexibility(Simulation):
@@ -93,17 +113,18 @@ class Flexibility(Simulation):
         self._convergence: list[Json] = []
         self._summaries: list[Json] = []
         self._commitments: list[Json] = []
+        self._price_trace: list[Json] = []
 
         def power_w(energy_j: int) -> int:
             return -(-max(0, energy_j) // settings.period_s)
 
-        self.members = (
-            *(
-                Member(each.name, Role.PLAYER, 0, power_w(usual_j[each.name]), power_w(to_j(each.max_kwh)))
-                for each in agents
-            ),
-            Member(settings.requester, Role.REQUESTER, 0, 0, 0),
-        )
+        def member(agent: DemandResponder) -> Member:
+            drawn_j, most_j = usual_j[agent.name], to_j(agent.max_kwh)
+            import_j, export_j = drawn_j + most_j * has_downward, most_j + max(0, -drawn_j)
+            return Member(agent.name, Role.PLAYER, 0, power_w(import_j), power_w(export_j))
+
+        has_downward = any(SERVICES[request.service].sign < 0 for request in requests)
+        self.members = (*map(member, agents), Member(settings.requester, Role.REQUESTER, 0, 0, 0))
 
     @property
     def round_count(self) -> int:
@@ -111,27 +132,44 @@ class Flexibility(Simulation):
 
     def plans(self) -> Iterator[Plan]:
         settings = self._settings
-        parameters = {"pricing": settings.pricing, "baselines_j": self._baselines_j}
-        readings_j = {
-            name: (self._baselines_j.get(name, 0) + to_j(reduction_kwh),)
-            for name, reduction_kwh in settings.delivered_kwh.items()
-        }
-        self._summaries, self._commitments = [], []
+        self._summaries, self._commitments, self._price_trace = [], [], []
+        auction: Auction | None = None
         for request in self._requests:
-            terms = _terms(settings, request)
+            terms, sign = _terms(settings, request), SERVICES[request.service].sign
+            parameters: dict[str, Any] = {"pricing": settings.pricing, "baselines_j": self._baselines_j}
+            if request.service != DEFAULT_SERVICE:
+                parameters["service"] = request.service
+            if request.is_return and auction:
+                self._convergence, offers = [], self._returns(auction)
+                committed_j = sum(order.quantity_j for bid, _ in offers for order in bid)
+                terms = replace(terms, request_j=committed_j or terms.request_j)
+            else:
+                offers = self._offers(terms)
             orders: list[Order] = []
             rows: list[int | tuple[int, ...] | Order] = []
-            for agent, (own, price_nano) in zip(self._agents, self._offers(terms), strict=True):
-                places = tuple(range(len(orders), len(orders) + len(own)))
+            for agent, (bid, price_nano) in zip(self._agents, offers, strict=True):
+                places = tuple(range(len(orders), len(orders) + len(bid)))
                 # A row that makes no order still has a line among the fills, under its own name.
                 absent = Order(agent.name, 0, Side.SELL, 0, price_nano)
                 rows.append(places if len(places) > 1 else places[0] if places else absent)
-                orders += own
+                orders += bid
             book = Book.of(orders, {}, {})
             auction = Auction(
                 market="flexibility", terms=terms, network=None, parameters=parameters, book=book
             )
-            yield Plan(auction, rows, {name: own for name, own in readings_j.items() if name in book.roles})
+            readings_j = {
+                name: (self._baselines_j.get(name, 0) + sign * to_j(delivered_kwh),)
+                for name, delivered_kwh in settings.delivered_kwh.items()
+                if name in book.roles
+            }
+            yield Plan(auction, rows, readings_j)
+
+    def require_real_meters(self) -> None:
+        if self._settings.is_reactive:
+            raise InputError(
+                f"the service {self._settings.service} can only be simulated, since meter agents post kWh "
+                "and it needs kvarh"
+            )
 
     def clear(self, auction: Auction) -> Result:
         result = super().clear(auction)
@@ -154,10 +192,12 @@ class Flexibility(Simulation):
             for agent in self._agents
         ]
         self._commitments += [{"round": number, **row} for row in rows if row["committed_kwh"]]
+        self._price_trace += [{"round": number, **row} for row in self._convergence]
         paid = sum((row["paid"] for row in rows), 0.0)
         self._summaries.append(
             {
                 "round": number,
+                "service": request.service,
                 **request.forecast,
                 "requested_kwh": to_kwh(terms.request_j),
                 "committed_kwh": to_kwh(sum(committed_j.values())),
@@ -170,7 +210,11 @@ class Flexibility(Simulation):
         )
 
     def report(self) -> Json:
-        return {"requests": self._summaries, "commitments": self._commitments}
+        return {
+            "requests": self._summaries,
+            "commitments": self._commitments,
+            "price_trace": self._price_trace,
+        }
 
     def _offers(self, terms: Terms) -> list[tuple[list[Order], int]]:
         """Each agent's orders, and the price that it asked or last replied to."""
@@ -181,7 +225,17 @@ class Flexibility(Simulation):
             {agent.name: agent.reply for agent in self._agents}, terms.request_j, *bounds_nano
         )
         self._convergence = agreement.convergence
-        return [(own, agreement.price_nano) for own in agreement.orders.values()]
+        return [(bid, agreement.price_nano) for bid in agreement.orders.values()]
+
+    def _returns(self, reduction: Auction) -> list[tuple[list[Order], int]]:
+        """Each agent offers to take back exactly what it committed to shed, at the price that it got."""
+        bids: dict[str, list[Order]] = {agent.name: [] for agent in self._agents}
+        for order, fill in zip(reduction.book.orders, flexibility.clear(reduction).fills, strict=True):
+            if fill.quantity_j:
+                bids[order.participant].append(
+                    Order(order.participant, 0, Side.SELL, fill.quantity_j, fill.price_nano)
+                )
+        return [(bid, reduction.terms.price_cap_nano) for bid in bids.values()]
 
     def _commitment(self, agent: DemandResponder, committed_kwh: float, due: float) -> Json:
         made_kwh = self._settings.delivered_kwh.get(agent.name, committed_kwh)
@@ -191,6 +245,7 @@ class Flexibility(Simulation):
             "committed_kwh": committed_kwh,
             "delivered_kwh": delivered_kwh,
             "paid": due * delivered_kwh / committed_kwh if committed_kwh else 0.0,
+            "penalty": self._settings.penalty * (committed_kwh - delivered_kwh),
             "cost": agent.cost(delivered_kwh),
         }
 
@@ -213,10 +268,22 @@ def simulation(scenario: Scenario) -> Simulation:
         if name not in usual_j:
             hint = suggestion(name, usual_j)
             raise scenario.error("delivered_kwh", f"names {quoted(name)}, who has no offer{hint}")
-    if settings.monitor is None:
-        requests = [_Request(0, to_j(settings.request_kwh or 0), {})]
+    if settings.is_reactive and (settings.tariffs or settings.meters):
+        raise scenario.error(
+            "service", f"is {settings.service}, which cannot be settled on meters or a tariff"
+        )
+    request_j = to_j(settings.request_kwh or 0)
+    if settings.monitor is not None:
+        requests = list(_monitor_requests(scenario, settings.monitor, settings.period_s, settings.service))
+    elif settings.shift_periods is None:
+        requests = [_Request(0, request_j, {}, settings.service)]
     else:
-        requests = list(_monitor_requests(scenario, settings.monitor, settings.period_s))
+        # Each half of a shift bears half of the cost, and earns half of the pay.
+        agents = [replace(agent, alpha=agent.alpha / 2, beta=agent.beta / 2) for agent in agents]
+        requests = [
+            _Request(0, request_j, {}, "reduce-demand"),
+            _Request(settings.shift_periods, request_j, {}, "raise-demand", is_return=True),
+        ]
     return Flexibility(settings, agents, usual_j, requests)
 
 
@@ -237,7 +304,9 @@ def _read_offers(scenario: Scenario, settings: Settings) -> tuple[list[DemandRes
     return agents, usual_j
 
 
-def _monitor_requests(scenario: Scenario, settings: MonitorSettings, period_s: int) -> Iterator[_Request]:
+def _monitor_requests(
+    scenario: Scenario, settings: MonitorSettings, period_s: int, service: str
+) -> Iterator[_Request]:
     monitor = PeakMonitor(settings.limit_kw, period_s, settings.margin_kw)
     table = read_table(scenario.path(settings.demand), ("demand_kw",), ("forecast_kw", "period"))
     for period, row in enumerate(table):
@@ -249,19 +318,21 @@ def _monitor_requests(scenario: Scenario, settings: MonitorSettings, period_s: i
             if quantity_j > MAX_ENERGY_J:
                 raise row.error(f"a forecast of {forecast_kw:g} kW needs more than one request can hold")
             forecast = {"demand_period": period + 1, "forecast_kw": forecast_kw, "demand_kw": demand_kw}
-            yield _Request(period, quantity_j, forecast)
+            yield _Request(period, quantity_j, forecast, service)
         monitor.record(demand_kw)
 
 
 def _terms(settings: Settings, request: _Request) -> Terms:
+    halves = 1 if settings.shift_periods is None else 2
     return Terms(
         rule=Rule.FLEX_PAY_AS_BID if settings.pricing == "pay-as-bid" else Rule.FLEX_UNIFORM,
         start_utc_s=settings.start_utc_s + request.period * settings.period_s,
         period_s=settings.period_s,
-        price_floor_nano=to_nano(settings.price_floor or 0),
-        price_cap_nano=to_nano(settings.reward),
-        bond_price_nano=to_nano(settings.bond_price or 0),
-        shortfall_price_nano=0,
+        price_floor_nano=to_nano(settings.price_floor or 0) // halves,
+        price_cap_nano=to_nano(settings.reward) // halves,
+        bond_price_nano=to_nano(settings.penalty if settings.bond_price is None else settings.bond_price),
+        shortfall_price_nano=to_nano(settings.penalty),
         surplus_price_nano=0,
         request_j=request.quantity_j,
+        downward=SERVICES[request.service].sign < 0,
     )

@@ -64,6 +64,9 @@ class Simulation(ABC):
     def cancelled(self, auction: Auction) -> None:  # noqa: B027 - likewise
         """Takes the place of `observe` for a round with no result. Under a tariff the run goes on."""
 
+    def require_real_meters(self) -> None:  # noqa: B027 - most scenarios can
+        """Raises `InputError` if the rounds cannot be settled on real meters' readings of net export."""
+
     def report(self) -> Json:
         """Figures over all rounds. They join the command's JSON, and a list of rows becomes a table."""
         return {}

@@ -204,9 +204,25 @@ def test_a_taker_in_a_day_ahead_file_takes_any_price(shell, market, scenario):
     assert "row 2: a taker needs a quantity" in shell.refused("grid", "bid own.csv", 2)
 
 
+def test_a_request_whose_broken_promises_cost_nothing_draws_a_warning(shell):
+    Path("offers.csv").write_text("participant,alpha,beta,max_kwh\nmill,0.01,0.2,3\n")
+    shell("operator", "register shop --role requester")
+    keys, command = "market: flexibility\nbids: offers.csv\nrequest_kwh: 5\nreward: 1\n", "open peak.yaml"
+    for more, warning in (
+        ("", "promise costs nothing"),
+        ("penalty: 2\nbond_price: 1", "only 1 of the penalty"),
+    ):
+        Path("peak.yaml").write_text(keys + more)
+        assert warning in shell.text("shop", f"{command} --network street.m --overlap").stderr
+    Path("peak.yaml").write_text(keys + "service: inject-reactive")
+    assert "can only be simulated" in shell.refused("shop", command, 2)
+
+
 def test_an_offer_to_reduce_with_no_baseline_draws_a_warning(shell):
     Path("offers.csv").write_text("participant,alpha,beta,max_kwh,baseline_kwh\nmill,0.01,0.2,3,30\n")
-    Path("peak.yaml").write_text("market: flexibility\nbids: offers.csv\nrequest_kwh: 5\nreward: 1\n")
+    Path("peak.yaml").write_text(
+        "market: flexibility\nbids: offers.csv\nrequest_kwh: 5\nreward: 1\npenalty: 1"
+    )
     shell("operator", "register shop --role requester")
     shell("operator", "register mill --export-kw 5")
     assert "Use a requester's key" in shell.refused("operator", "open peak.yaml --network street.m")

@@ -1,4 +1,4 @@
-"""Demand reduction on request: offers up to the reward become commitments against fixed baselines."""
+"""Flexibility on request: offers up to the reward become commitments against fixed baselines."""
 
 from te_chain.core.errors import MarketError
 from te_chain.core.results import Fault, Fill, NodalPrice, Optimality, Result, Verdict
