@@ -12,7 +12,7 @@ from te_chain.core.terms import MAX_PERIODS
 from te_chain.grid.network import Network
 from te_chain.inputs import headers
 from te_chain.inputs.limits import MAX_ORDERS
-from te_chain.inputs.messages import quoted, warn
+from te_chain.inputs.messages import quoted, some, warn
 from te_chain.inputs.periods import check_periods, check_title_date
 from te_chain.inputs.settings import DEFAULT_START
 from te_chain.inputs.table_checks import distinct_cells
@@ -69,7 +69,25 @@ def read_bids(
     table = read_table(path, required, optional, aliases=_ALIASES, max_rows=MAX_ORDERS)
     table.check_currency(currency)
     periods = _periods(table, clock)
-    return tuple(_bid(row, network, period) for row, period in zip(table, periods, strict=True))
+    bids = tuple(_bid(row, network, period) for row, period in zip(table, periods, strict=True))
+    if network:
+        _warn_of_bids_upstream(bids, network, table.place)
+    return bids
+
+
+def _warn_of_bids_upstream(bids: Sequence[BidRow], network: Network, place: object) -> None:
+    """Where a source has an impedance, its bus's bare name means the grid's side of it."""
+    name = network.buses[network.root].name
+    grids = {bid.participant for bid in bids if bid.quantity_j is None}
+    if grids and network.bus_index.get(f"{name}.1.2.3", network.root) != network.root:
+        others = {
+            bid.participant: None for bid in bids if bid.bus == network.root and bid.participant not in grids
+        }
+        if others:
+            warn(
+                f"{place}: bus {name} is the point of connection, so the orders of {some(others)} do not "
+                f"flow through the source's impedance; for the bus itself, write {name}.1.2.3"
+            )
 
 
 def _bid(row: Row, network: Network | None, period: int) -> BidRow:

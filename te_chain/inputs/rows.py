@@ -214,9 +214,13 @@ class Row:
             return self.table._buses[text]
         whole, mark, zeros = text.replace(",", ".").partition(".")
         spelling = whole if mark and zeros in ("0", "00") else text  # a spreadsheet's 3.0
+        if network.circuit and whole.isdigit() and zeros in ("1", "2", "3"):
+            spelling = f"{whole}.{zeros}"  # a spreadsheet takes a phase for a decimal, and may write 675,1
         found = {bus for name, bus in index.items() if name.casefold() == spelling.casefold()}
         if len(found) != 1:
             hint = "" if text.isdigit() else suggestion(text, index)
+            if mark and whole in index and not network.circuit:
+                hint = "; to name a phase, set `phases: 3` in the scenario"
             raise self.error(f"the network has no bus {quoted(text)} in service{hint}")
         return self.table._buses.setdefault(text, found.pop())
 

@@ -31,13 +31,13 @@ def broken_phase_limits(auction: Auction, result: Result) -> list[Json] | None:
             collapsed.add(operation.period)
             continue
         for broken in violations(state):
-            found, key = worst.setdefault(operation.period, {}), (broken.kind, broken.index)
+            found, key = worst.setdefault(operation.period, {}), (str(broken.kind), broken.index)
             found[key] = max(found.get(key, broken), broken, key=lambda each: each.excess)
     rows: list[Json] = [
         {**dict.fromkeys(_COLUMNS), "period": period + 1, "kind": "voltage-collapse"} for period in collapsed
     ]
     for period, found in worst.items():
-        before = set()
+        before = set[tuple[str, int]]()
         with suppress(PowerFlowError):
             untraded = flow.solve(background_kva(auction, flow, period, retailer=False))
             before = {(each.kind, each.index) for each in violations(untraded)}

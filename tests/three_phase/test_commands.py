@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from te_chain.cli import main
 from te_chain.inputs.bundled import example_path
 from tests.three_phase.feeders import STREET, Replay
+from tests.web.browser import Viewer, chromium
 
 pytest.importorskip("opendssdirect")
 HEADER = "participant,bus,side,quantity_kwh,price\n"
@@ -42,7 +43,13 @@ def test_a_round_settles_and_is_audited_from_the_published_network_alone(tmp_pat
     (tmp_path / "street.dss").unlink()
     audit = te_chain("audit", tmp_path / "out", "--json")
     assert (audit["ok"], audit["findings"]) == (True, [])
-    assert "Prices by phase" in (tmp_path / "out" / "report.html").read_text()
+
+    with chromium() as browser:
+        viewer = Viewer(browser, (tmp_path / "out" / "report.html").as_uri())
+        viewer.go("rounds/1")
+        shown = {price for trace in viewer.traces("Prices by phase") for price in trace["y"] if price}
+        assert sorted(shown) == pytest.approx(sorted({by_place[name]["price"] for name in (*phases, "h.2")}))
+        assert not viewer.errors
 
 
 def test_check_shows_the_worst_phase(tmp_path):
@@ -54,6 +61,20 @@ def test_check_shows_the_worst_phase(tmp_path):
 def test_a_phase_that_a_bus_lacks_is_an_error(tmp_path):
     outcome = te_chain("clear", scenario(tmp_path, GRID + "car,h.1,buy,3,0.5\n"), status=2)
     assert "row 4: the network has no bus 'h.1' in service; did you mean 'h.2'?" in outcome.output
+
+
+def test_a_phase_survives_a_spreadsheet_and_needs_three_phases(tmp_path):
+    (tmp_path / "bids.csv").write_text(
+        HEADER.replace(",", ";") + "grid;1;sell;inf;0,2\ncar;3,2;buy;1,5;0,5\n"
+    )
+    (path := tmp_path / "scenario.yaml").write_text("market: dlmp\nnetwork: ieee33\nbids: bids.csv\n")
+    assert "set `phases: 3`" in te_chain("clear", path, status=2).output
+    path.write_text(path.read_text() + "phases: 3\n")
+    assert te_chain("clear", path, "--json")["fills"][1]["bus"] == "3.2"
+
+
+def test_an_order_upstream_of_the_source_draws_a_warning(tmp_path):
+    assert "write mv.1.2.3" in te_chain("clear", scenario(tmp_path, GRID + "mill,mv,buy,9,0.5\n")).stderr
 
 
 @pytest.mark.parametrize("market", ["day-ahead", "double-auction", "real-time"])

@@ -68,11 +68,11 @@ def read_excel(path: Path, phases: int = 1) -> Network:
         raise InputError(f"{path}: this is not a network saved by pandapower.to_excel")
     if (saved := frames.pop(_OPTIONS, None)) and saved.rows:
         _check_options(dict(zip(saved.columns, saved.rows[0], strict=True)), path)
-    own = frames.pop("parameters")
-    if own.columns == ["parameter"]:  # older files run down the sheet
-        parameters = {str(name): row[0] for name, row in zip(own.index, own.rows, strict=True)}
+    sheet = frames.pop("parameters")
+    if sheet.columns == ["parameter"]:  # older files run down the sheet
+        parameters = {str(name): row[0] for name, row in zip(sheet.index, sheet.rows, strict=True)}
     else:
-        parameters = dict(zip(own.columns, own.rows[0], strict=True))
+        parameters = dict(zip(sheet.columns, sheet.rows[0], strict=True))
     return from_net(build_net(frames, parameters, path), path, phases)
 
 

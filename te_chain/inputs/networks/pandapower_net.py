@@ -101,12 +101,12 @@ def _bus_names(net: Any, place: object) -> tuple[list[str], dict[str, int]]:
     uses = Counter(names)
     by_name = {name: at for at, name in enumerate(names) if name and uses[name] == 1}
     by_number = {number: at for at, number in enumerate(numbers)}
-    own, other = (names, by_number) if len(by_name) == len(names) else (numbers, by_name)
+    chosen, other = (names, by_number) if len(by_name) == len(names) else (numbers, by_name)
     if clashes := [name for name, at in by_name.items() if by_number.get(name, at) != at]:
-        kind = "name" if own is names else "index"
+        kind = "name" if chosen is names else "index"
         warn(f"{place}: {some(clashes, 3)} each name one bus and index another, so buses go by {kind} only")
-        return own, {}
-    return own, other
+        return chosen, {}
+    return chosen, other
 
 
 def _add_buses(
