@@ -49,6 +49,7 @@ def test_a_round_settles_and_is_audited_from_the_published_network_alone(tmp_pat
         viewer.go("rounds/1")
         shown = {price for trace in viewer.traces("Prices by phase") for price in trace["y"] if price}
         assert sorted(shown) == pytest.approx(sorted({by_place[name]["price"] for name in (*phases, "h.2")}))
+        assert [trace["name"] for trace in viewer.traces("Prices by phase")] == [f"Phase {n}" for n in "123"]
         assert not viewer.errors
 
 
