@@ -166,7 +166,6 @@ class AuditReport:
         cross_checked = f"{dispatches:,} dispatch{'es' * (dispatches != 1)} also run through pandapower"
         proven = Counter(verdict.on_chain_proof for verdict in self.verdicts if verdict.optimality)
         bills = f"{counted(self.runs, 'bill')} and {counted(self.corrections, 'correction')}"
-        bills += " recomputed to the unit"
         return [
             *facts,
             ("Code", "the released contracts, made by their released constructors"),
@@ -186,7 +185,7 @@ class AuditReport:
             * bool(proven[None]),
             *[("Physics", cross_checked)] * bool(dispatches),
             ("Payouts", f"{sum(verdict.payouts for verdict in self.verdicts):,} recomputed to the unit"),
-            *[("Meters", bills)] * bool(self.runs),
+            *[("Meters", f"{bills} recomputed to the unit")] * bool(self.runs),
             ("Escrow", f"owes {counted(self.accounts, 'account')} {self.owed_units:,} units; holds {held}"),
             ("Up to", f"block {self.last_block}, transaction {self.last_transaction}"),
         ]

@@ -115,6 +115,8 @@ def _with_meters(
     prices = Prices.flat(terms.shortfall_price_nano, terms.surplus_price_nano, terms.periods)
     for at in players:
         line, claim, own_readings = lines[at], claims[at], list(islice(readings, terms.periods))
+        if terms.rule.is_flexibility and not claim.sold_j:
+            continue  # Nothing was promised, so no reading is needed.
         capacity = periods.capacity(line.account, (settled.log.block_number, settled.log.log_index))
         holdings = [Holding(record.number, terms, claim)]
         metered = settle_connection(

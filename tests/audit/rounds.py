@@ -34,7 +34,7 @@ def stage_for(planned, chain=None, decimals=6, version=2):
 def after_the_last(stage, planned):
     """The round, moved to a later time if its own already has a round."""
     ledger = stage.ledger
-    free_utc_s = ledger.opening(ledger.round_count()).terms.end_utc_s if ledger.round_count() else 0
+    free_utc_s = ledger.opening(ledger.round_count()).terms.end_utc_s if ledger.round_count() else 10**9
     return replace(
         planned, terms=replace(planned.terms, start_utc_s=max(planned.terms.start_utc_s, free_utc_s))
     )

@@ -61,6 +61,8 @@ class Days:
             day.costs_units.update(fees_units)
             if metered.member:
                 self._add_tariff_alone(metered, sum(fees_units.values()))
+            if not metered.readings_actual and not any(interval.billed for interval in metered.intervals):
+                day.lower_status("estimated")  # It has only flexibility.
             if now_utc_s < period.final_utc_s and (period.tariff or not metered.readings_actual):
                 day.lower_status("metered")
 
