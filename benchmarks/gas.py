@@ -1,8 +1,10 @@
-"""Gas for each order, from bid to payout with metering, for 100 players on the 33-bus feeder.
+"""Gas as live services spend it, for 100 players on the 33-bus feeder.
 
-All of the round's gas is counted, the grid's and the retailer's bids too, and divided by the players' orders
-alone. Every order trades, every player's meter differs from its schedule, and two of three oracles sign.
-`python -m benchmarks.gas --snapshot` rewrites the snapshot that the tests compare with.
+Everything is counted from the round's opening to the last payout: the grid's and the retailer's bids, each
+oracle's own approval, and under a tariff the day's prices and its settlement run. The total is divided by the
+players' orders, or by the homes. Every order trades, and every meter differs from its schedule. The proof of
+the prices is shown apart. `python -m benchmarks.gas --snapshot` rewrites the snapshot that the tests use.
+Any other words choose the cases whose names have them.
 """
 
 import json
@@ -13,28 +15,37 @@ from pathlib import Path
 
 from te_chain.chain import Chain
 from te_chain.cli.output import print_table
-from te_chain.client.published import read_auction
+from te_chain.client import funds
+from te_chain.client.published import read_auction, round_document
+from te_chain.client.readings import actual
 from te_chain.core.orders import Book, Order, Role, Side
 from te_chain.core.terms import Rule
 from te_chain.core.units import to_j, to_nano
 from te_chain.inputs.bundled import network_path
 from te_chain.inputs.networks import read_network
 from te_chain.inputs.scenario import Settings
-from te_chain.markets import nodal
+from te_chain.inputs.settings import Tariffs
+from te_chain.markets import market
 from te_chain.markets.auction import Auction
 from te_chain.markets.fixed_load import fixed_load_bid
 from te_chain.scenarios.common import members_for, terms_for
-from tests.ledger.harness import TrustingRunner
+from te_chain.scenarios.tariffs import TariffDay, TariffPlan
+from te_chain.simulation.runner import Runner
 
 SNAPSHOT = Path(__file__).with_name("gas-snapshot.json")
 PEER_GAS = 80_000  # Grid Singularity's EVM exchange, with no locked funds and no metering
-# Blocks in each period, periods, whether relayed, and the most gas allowed for an order.
+PLAYERS = 100
+# Blocks in each period, periods, whether relayed, and an order's gas in the first release.
 CASES = {
-    "one block, own transaction": (1, 1, False, 68_700),
-    "three blocks, own transaction": (3, 1, False, 25_000),
-    "three blocks, relayed": (3, 1, True, 16_000),
-    "day-ahead, three blocks in 24 hours": (3, 24, False, 8_000),
+    "one block, own transaction": (1, 1, False, 59_722),
+    "three blocks, own transaction": (3, 1, False, 21_714),
+    "three blocks, relayed": (3, 1, True, 15_332),
+    "day-ahead, three blocks in 24 hours": (3, 24, False, 4_407),
 }
+ALLOWED_RISE = 1.15
+# A home's orders, and the most gas for its day. Both homes are metered half-hourly.
+DAYS = {"a home's day of 24 relayed orders": (24, 190_000), "a home's day on the tariff alone": (0, 50_000)}
+_COUNTED = ("opening", "bids", "clearing", "settlement")
 
 
 def crowd(players, blocks, periods=1):
@@ -50,9 +61,9 @@ def crowd(players, blocks, periods=1):
                 orders.append(Order(f"player{player}", 1 + player % 32, side, quantity_j, price_nano, period))
     for period in range(periods):
         orders += [Order("grid", 0, side, to_j(10_000), to_nano(4 + side.sign), period) for side in Side]
-    rule, market = (Rule.DAY_AHEAD, "day-ahead") if periods > 1 else (Rule.NODAL, "dlmp")
-    terms = terms_for(Settings(market=market, earn_split=True), rule, orders, network=network)
-    auction = Auction(market=market, terms=terms, network=network)
+    rule, name = (Rule.DAY_AHEAD, "day-ahead") if periods > 1 else (Rule.NODAL, "dlmp")
+    terms = terms_for(Settings(market=name, earn_split=True), rule, orders, network=network)
+    auction = Auction(market=name, terms=terms, network=network)
     bids = Book.of(orders, {"grid": Role.GRID}, {}).history
     return replace(auction, book=Book((*bids, fixed_load_bid(auction, "retailer"))))
 
@@ -61,42 +72,94 @@ def off_schedule(scheduled_j):
     return {name: [energy_j - 36_000 for energy_j in own] for name, own in scheduled_j.items()}
 
 
-def measure(blocks, periods, relayed):
-    """The round's gas by purpose, and its largest transaction."""
-    planned, chain = crowd(100, blocks, periods), Chain.embedded()
-    runner = TrustingRunner(chain, members_for(planned), 6)
+def ready(planned):
+    """A market whose members are registered, with room for their meters to differ from their bids."""
+    members = [
+        replace(member, import_w=member.import_w + 1000, export_w=member.export_w + 1000)
+        for member in members_for(planned)
+    ]
+    runner = Runner(Chain.embedded(time=planned.terms.start_utc_s - 1800), members, 6)
     runner.register(planned.bus_names)
+    for name in ("dso", "provider"):  # They have balances already, as the players will.
+        key, ledger = runner.service_keys[name], runner.ledger
+        ledger.send_all([(key, funds.mint_tx(ledger, 1)), (key, funds.deposit_tx(ledger, key.address, 1))])
+    return runner
+
+
+def trade(runner, planned, relayed):
+    """Takes a round as far as its accepted result. Returns its number."""
+    # The network is published once for all rounds, so it is no part of one round's gas.
+    runner.ledger.publish(runner.service_keys["operator"], round_document(planned, None)[1])
     number = runner.open(planned, spare=2)
-    for name in ("dso", "provider"):  # They have balances already too.
-        key = runner.service_keys[name]
-        chain.send(key, runner.ledger.token.tx("mintAndApprove", runner.ledger.exchange.address, 1))
-        chain.send(key, runner.ledger.exchange.tx("deposit", key.address, 1))
     runner.bid(number, planned, relayed)
     record = runner.close(number)
     auction = read_auction(runner.ledger, record)
-    # With no storage, each hour of a day-ahead round is a nodal auction, which is far quicker to clear.
-    runner.post(record, auction, nodal.clear(replace(auction, terms=replace(auction.terms, rule=Rule.NODAL))))
-    runner.settle(number, off_schedule)
-    receipts = chain.receipts(list({event.log.tx_hash for event in runner.ledger.events()}))
-    gas = {purpose: used for purpose, used in runner.gas.items() if purpose != "setup"}
-    return gas, max(receipt.gas_used for receipt in receipts)
+    runner.post(record, auction, market(auction.market).clear(auction))
+    return number
+
+
+def figures(case, runner, count, target):
+    ledger = runner.ledger
+    receipts = ledger.chain.receipts(list({event.log.tx_hash for event in ledger.events()}))
+    each = {purpose: round(runner.gas[purpose] / count) for purpose in _COUNTED}
+    return {
+        "case": case,
+        **each,
+        "total": sum(each.values()),
+        "target": target,
+        "proof_apart": round(runner.gas.get("proof", 0) / count),
+        "largest_transaction": max(receipt.gas_used for receipt in receipts),
+    }
+
+
+def order_row(case):
+    blocks, periods, relayed, released = CASES[case]
+    planned = crowd(PLAYERS, blocks, periods)
+    runner = ready(planned)
+    runner.settle(trade(runner, planned, relayed), off_schedule)
+    return figures(case, runner, PLAYERS * blocks * periods, int(released * ALLOWED_RISE))
+
+
+def day_row(case):
+    orders, target = DAYS[case]
+    planned, chance = crowd(PLAYERS, 1, 24), random.Random(2)
+    import_nano = tuple(to_nano(5 + interval / 100) for interval in range(48))
+    day = TariffDay(planned.terms.start_utc_s, 1800, import_nano, (to_nano(3),) * 48)
+    runner = ready(planned)
+    runner.start_tariff(TariffPlan(Tariffs(import_price=5, export_price=3), "UTC", 1800, (day,)))
+    if orders:
+        trade(runner, planned, relayed=True)
+    # Each half hour is within a fifth of what the home bid for, or would have.
+    readings_j = {
+        bid.participant: [
+            round(order.side.sign * order.quantity_j / 2 * chance.uniform(0.8, 1.2))
+            for order in bid.orders
+            for _ in range(2)
+        ]
+        for bid in planned.book.bids
+        if bid.role is Role.PLAYER
+    }
+    runner.settle_day(day.span, [actual(readings_j)])
+    return figures(case, runner, PLAYERS, target)
 
 
 def row(case):
-    blocks, periods, relayed, target = CASES[case]
-    gas, largest = measure(blocks, periods, relayed)
-    each = {purpose: round(used / (100 * blocks * periods)) for purpose, used in gas.items()}
-    total = sum(each.values())
-    figures = {"total": total, "target": target, "of_peer": total / PEER_GAS, "largest_transaction": largest}
-    return {"case": case, **each, **figures}
+    return order_row(case) if case in CASES else day_row(case)
 
 
 def run():
-    return [row(case) for case in CASES]
+    return [row(case) for case in (*CASES, *DAYS)]
 
 
 if __name__ == "__main__":
-    measured = run()
-    print_table("Gas for each order", measured)
+    words = [word for word in sys.argv[1:] if word != "--snapshot"]
+    measured = [row(case) for case in (*CASES, *DAYS) if all(word in case for word in words)]
+    print_table("Gas for each order, or for each home's day", measured)
     if "--snapshot" in sys.argv:
-        SNAPSHOT.write_text(json.dumps({own["case"]: own["total"] for own in measured}, indent=2) + "\n")
+        SNAPSHOT.write_text(
+            json.dumps(
+                json.loads(SNAPSHOT.read_text()) | {each["case"]: each["total"] for each in measured},
+                indent=2,
+            )
+            + "\n"
+        )

@@ -1,5 +1,6 @@
 """Rounds and balances as plain documents. Amounts are exact `Decimal` tokens."""
 
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
@@ -209,7 +210,7 @@ def round_details(ledger: Ledger, record: RoundRecord) -> Document:
             problem = "it cannot clear unless a retailer bids the fixed load: `te-chain bid --fixed-load`"
     except UnreadableError as error:
         problem = str(error)
-    gains = net_payouts_units(ledger, record) if record.phase is Phase.SETTLED else {}
+    gains = _round_gains_units(ledger, record) if record.phase is Phase.SETTLED else {}
     return {
         **round_summary(ledger, record),
         "market": market,
@@ -260,6 +261,37 @@ def order_rows(book: Book, bus_names: list[str], result: Result | None = None) -
                 }
             )
     return rows
+
+
+def _round_gains_units(ledger: Ledger, record: RoundRecord) -> dict[str, int]:
+    """Returns each address's gain from a settled round, with what runs have billed for that round alone.
+
+    That is a flexibility round's non-delivery, and with no tariff the imbalances of the only energy round.
+    """
+    gains, is_flexibility = (
+        Counter(net_payouts_units(ledger, record)),
+        record.opening.terms.rule.is_flexibility,
+    )
+    if record.period_start is None or is_lone(ledger, record) or (record.under_tariff and not is_flexibility):
+        return gains
+    period = read_period(ledger, record.period_start)
+    settled = [each for each in period.rounds if each.phase is Phase.SETTLED]
+    requests = [each.number for each in settled if each.opening.terms.rule.is_flexibility]
+    for account, runs in period.runs.items():
+        numbers, bill = (
+            [position.round_number for position in period.positions.get(account, ())],
+            runs[-1].bill,
+        )
+        if record.number in numbers and is_flexibility:
+            charges = zip(sorted(set(numbers) & set(requests)), bill.non_delivery_units, strict=True)
+            units, counterparty = dict(charges)[record.number], record.sponsor
+        elif record.number in numbers and len(settled) - len(requests) == 1:
+            units, counterparty = bill.imbalance_units, period.supplier or record.sponsor
+        else:
+            continue
+        gains.update({account: units})
+        gains.subtract({counterparty: units})
+    return gains
 
 
 def _round_row(ledger: Ledger, follower: Follower, number: int, now: int) -> Document:
