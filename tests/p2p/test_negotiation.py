@@ -190,7 +190,8 @@ def test_nothing_private_is_published(tmp_path):
         next(days.own_day(tmp_path, other, FLAT, network="ieee33", load_scale=0).plans()).auction == auction
     )
     assert not any(bid.details for bid in auction.book.bids)
-    assert set(result.evidence) == {"format", "congested", "voltage_limited", "convergence"}
+    assert set(result.evidence) == {"format", "congested", "voltage_limited", "convergence", "seller_prices"}
+    assert [set(seller) for seller in result.evidence["seller_prices"]] == [{"order", "prices"}]
     assert set(result.evidence["convergence"][0]) == {"iteration", "price", "mismatch_kw"}
     assert len(json.dumps(result.evidence)) < 1000
 

@@ -16,7 +16,6 @@ from te_chain.markets.day_ahead.refine import refine
 _MOST_ROUNDS = 8
 _POLISH_SHARE = 0.05  # of the budget: after this much, a gap within `max_gap` is enough
 _SLACK_SHARE = 0.8  # of `max_gap`; the rest is for what the AC power flow takes back
-_TIED_SLACK_SHARE = 0.05  # of `max_gap`: how loose the reactive gap may be
 _REFINEMENT_S = 1e-3  # nominal, for each storage order
 
 
@@ -87,8 +86,7 @@ def reactive_gap(problem: Problem, result: SearchResult) -> float:
     if not problem.has_ties:
         return 0.0
     budget = Budget(_POLISH_SHARE * problem.search.time_limit_s)
-    goal = Goal(result.gap, _TIED_SLACK_SHARE * problem.allowed_gap(result.point.schedule))
-    return max(0.0, propose(problem, result.point, budget, goal, tied=True).bound - result.gap)
+    return max(0.0, propose(problem, result.point, budget, Goal(result.gap), tied=True).bound - result.gap)
 
 
 def _first_point(problem: Problem) -> OperatingPoint:
