@@ -2,9 +2,9 @@
 pragma solidity 0.8.39;
 
 import {Phase, Role, Rule, Terms} from "../../contracts/Types.sol";
-import {SignedBid} from "./support/Api.sol";
+import {SignedBid} from "../../contracts/interfaces/IBidding.sol";
 import "./support/Encoding.sol";
-import {E} from "./support/Errors.sol";
+import {E, PANIC} from "./support/Errors.sol";
 import {UnitTest} from "./support/UnitTest.sol";
 import {vm} from "./support/Vm.sol";
 
@@ -27,45 +27,17 @@ contract BookTest is UnitTest {
         vm.assertEq(_locked(carol), 1, "rounded up");
     }
 
-    function test_AQuotedBidCountsOnlyWithTheRoundsOwnTerms() public {
-        Terms memory terms = calendar.getTerms(round);
-        bytes memory data = payload(_order(alice, BUY, 10, 7));
-        bytes32 right = quote(terms.bidding);
-        _expect(alice, E.WrongTerms.selector);
-        exchange.bidQuoting(round + 1, data, right);
-        terms.bidding.bondPrice = 0;
-        _expect(alice, E.WrongTerms.selector);
-        exchange.bidQuoting(round, data, quote(terms.bidding));
-
-        vm.prank(alice);
-        exchange.bidQuoting(round, data, right);
-        vm.assertEq(_locked(alice), 70e6, "locked");
-        vm.assertEq(exchange.getRound(round).book.entries, 1, "entries");
-
-        // Nor can other terms replace a standing bid.
-        _expect(alice, E.WrongTerms.selector);
-        exchange.bidQuoting(round, data, quote(terms.bidding));
-
-        vm.warp(terms.bidding.gateCloses);
-        _expect(alice, E.GateClosed.selector);
-        exchange.bidQuoting(round, data, right);
-        ++terms.bidding.gateCloses;
-        terms.bidding.bondPrice = calendar.getTerms(round).bidding.bondPrice;
-        _expect(alice, E.WrongTerms.selector);
-        exchange.bidQuoting(round, data, quote(terms.bidding));
-    }
-
     function test_AFullBookTakesNoMore() public {
         // No test can send 2^24 bids, so the count is written into the one slot that holds this book.
-        bytes32 key = keccak256(abi.encode(round, quote(calendar.getTerms(round).bidding)));
+        uint256 empty = uint208(exchange.bookState(round).hash);
         for (uint256 base = 0; base < 64; ++base) {
-            bytes32 slot = keccak256(abi.encode(key, base));
-            bytes32 word = vm.load(address(exchange), slot);
-            if (word != 0) vm.store(address(exchange), slot, word | bytes32(uint256(2 ** 24 - 2) << 208));
+            bytes32 slot = keccak256(abi.encode(round, base));
+            if (uint256(vm.load(address(exchange), slot)) != empty) continue;
+            vm.store(address(exchange), slot, bytes32(empty | (uint256(2 ** 24 - 2) << 208)));
         }
         _bid(round, bob, BUY, 1, 1);
-        vm.assertEq(exchange.getRound(round).book.entries, 2 ** 24 - 1, "full");
-        _badBid(alice, _order(alice, BUY, 1, 1), E.SafeCastOverflowedUintDowncast.selector);
+        vm.assertEq(exchange.bookState(round).entries, uint256(2 ** 24 - 1), "full");
+        _badBid(alice, _order(alice, BUY, 1, 1), PANIC);
     }
 
     function test_BidNeedsItsCollateral() public {
@@ -94,7 +66,7 @@ contract BookTest is UnitTest {
             exchange.bidPart(round, uint8(part), payload(orders));
         }
         round = _open(terms);
-        _badBid(retailer, orders, E.SafeCastOverflowedUintDowncast.selector);
+        _badBid(retailer, orders, PANIC);
     }
 
     function test_OnlyTradersBid() public {
@@ -118,7 +90,7 @@ contract BookTest is UnitTest {
         _expect(alice, E.GateClosed.selector);
         exchange.cancel(round, 0);
         _expect(stranger, E.GateClosed.selector);
-        exchange.relay(round, _signedBid(round, alice, 0, data));
+        bidding.relay(round, _signedBid(round, alice, 0, data));
     }
 
     function test_MalformedPayloads() public {
@@ -179,7 +151,7 @@ contract BookTest is UnitTest {
 
     function test_CapacityBindsEachDirectionPeriodAndKindApart() public {
         vm.prank(operator);
-        exchange.register(alice, Role.Player, 1, 3, 5, "", "");
+        registry.register(alice, Role.Player, 1, 3, 5, "", "");
         Terms memory terms = _terms(Rule.RealTime);
         terms.bidding.periods = 2;
         round = _open(terms);
@@ -223,12 +195,12 @@ contract BookTest is UnitTest {
         uint24 other = _open(Rule.Nodal);
         SignedBid[] memory bids = _signedBid(round, alice, 0, payload(_order(alice, BUY, 2, 5)));
         _expect(stranger, E.BadSignature.selector);
-        exchange.relay(other, bids);
-        exchange.relay(round, bids);
+        bidding.relay(other, bids);
+        bidding.relay(round, bids);
         vm.assertEq(_locked(alice), 10e6, "locked");
         _expect(stranger, E.BadSignature.selector);
-        exchange.relay(round, bids);
-        exchange.relay(round, _signedBid(round, alice, 1, ""));
+        bidding.relay(round, bids);
+        bidding.relay(round, _signedBid(round, alice, 1, ""));
         _assertGain(alice, 0);
     }
 
@@ -236,12 +208,12 @@ contract BookTest is UnitTest {
         SignedBid[] memory bids = _signedBid(round, alice, 0, payload(_order(alice, BUY, 2, 5)));
         bids[0].payload[17] ^= 0x01;
         _expect(stranger, E.BadSignature.selector);
-        exchange.relay(round, bids);
+        bidding.relay(round, bids);
         bids[0].payload[17] ^= 0x01;
         vm.prank(alice);
         exchange.cancel(round, 0);
         _expect(stranger, E.BadSignature.selector);
-        exchange.relay(round, bids);
+        bidding.relay(round, bids);
     }
 
     function test_ContinuousBidCanOnlyGrowStronger() public {

@@ -55,10 +55,22 @@ contract CalendarTest is UnitTest {
         _bad(E.BadTimetable.selector);
         terms.resultDeadline = terms.meterDeadline;
         _bad(E.BadTimetable.selector);
+        terms.voidWindowS = uint24(terms.meterDeadline - terms.resultDeadline);
+        _bad(E.BadTimetable.selector);
+        terms.deliveryStart = 0;
+        _bad(E.BadTimetable.selector);
         terms.meterDeadline = terms.deliveryStart + 3600;
         _bad(E.BadTimetable.selector);
         terms.meterDeadline = uint32(block.timestamp + 90 days + 1);
         _bad(E.BadTimetable.selector);
+    }
+
+    function test_OnlyANodalRoundNamesAVerifierAndOnlyTheDeployments() public {
+        terms.verifier = stranger;
+        _bad(E.BadVerifier.selector);
+        terms = _terms(Rule.FlexUniform);
+        terms.verifier = address(this);
+        _bad(E.BadVerifier.selector);
     }
 
     function test_BadEarnSplit() public {
@@ -82,6 +94,8 @@ contract CalendarTest is UnitTest {
         terms = _terms(Rule.FlexPayAsBid);
         terms.resultDeadline = terms.deliveryStart + 1;
         _bad(E.BadTimetable.selector);
+        terms.voidWindowS = uint24(terms.deliveryStart + 3601 - terms.resultDeadline);
+        _bad(E.BadTimetable.selector);
         terms.bidding.periods = 2;
         _bad(E.BadRequest.selector);
         terms.bidding.priceFloor = -1;
@@ -92,7 +106,7 @@ contract CalendarTest is UnitTest {
         _bad(E.BadRequest.selector);
     }
 
-    function test_OnlyTheOperatorSchedulesAndOnlySoundMarketRounds() public {
+    function test_OnlyTheOperatorSchedulesAndOnlyValidMarketRounds() public {
         _expect(alice, E.NotOperator.selector);
         calendar.schedule(terms, 3600, "");
         _expect(alice, E.NotOperator.selector);
@@ -107,6 +121,7 @@ contract CalendarTest is UnitTest {
     }
 
     function test_AnyoneOpensEachSlotOnceAndInTime() public {
+        terms.bidding.periodS = 60;
         _notDue(0);
         _schedule();
         _notDue(1);
@@ -134,11 +149,11 @@ contract CalendarTest is UnitTest {
         _notDue(0);
     }
 
-    function test_DocumentKeepsItsFirstBlock() public {
+    function test_DocumentKeepsItsFirstTime() public {
         calendar.publish("network");
-        vm.roll(block.number + 1);
+        vm.warp(NOW + 1);
         calendar.publish("network");
-        vm.assertEq(calendar.publishedBlock(keccak256("network")), block.number - 1, "block");
+        vm.assertEq(calendar.publishedAt(keccak256("network")), NOW, "time");
     }
 
     function _bad(bytes4 selector) private {

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Phase, Rule, Terms} from "../../contracts/Types.sol";
+import {Chunk, Header, Phase, Proof, Rule, Terms} from "../../contracts/Types.sol";
+import {Approval} from "../../contracts/interfaces/IClearing.sol";
 import {IResultVerifier} from "../../contracts/interfaces/IResultVerifier.sol";
-import {Chunk, Header} from "./support/Api.sol";
 import "./support/Encoding.sol";
 import {E} from "./support/Errors.sol";
 import {Result} from "./support/Fixture.sol";
@@ -105,7 +105,7 @@ contract ClearingTest is UnitTest {
         _notAsCommitted(header, chunk, "", "");
     }
 
-    function test_ChunksComeInOrderOnceEachWithTheirCarry() public {
+    function test_ChunksComeInOrderOnceEachWithTheirTally() public {
         vm.warp(block.timestamp + 600);
         Result memory result = _atSeven(round);
         _split(result, 1, fill(10), fill(10));
@@ -115,10 +115,10 @@ contract ClearingTest is UnitTest {
         _refusedCall(oracles[0], address(clearing), _postCall(result, 0), E.ChunkOutOfTurn.selector);
         _notChecked(round, _hash(result));
 
-        bytes memory carry = carries[_hash(result)];
-        _notAsCommitted(_header(result), second, carry, "late evidence");
-        carry[159] ^= 0x01;
-        _notAsCommitted(_header(result), second, carry, "");
+        bytes memory tally = tallies[_hash(result)];
+        _notAsCommitted(_header(result), second, tally, "late evidence");
+        tally[159] ^= 0x01;
+        _notAsCommitted(_header(result), second, tally, "");
 
         bytes memory last = _postCall(result, 1);
         _must(oracles[2], address(clearing), last);
@@ -158,17 +158,19 @@ contract ClearingTest is UnitTest {
         uint24 other = _pair(Rule.Nodal);
         bytes32 resultHash = _post(_atSeven(round));
         _notChecked(other, resultHash);
-        _notOracle(resultHash, _approval(round, resultHash, operator));
-        _notOracle(resultHash, _approval(other, resultHash, oracles[0]));
-        _notOracle(resultHash, _approval(round, "another", oracles[0]));
-        bytes[] memory signatures = _approval(round, resultHash, oracles[0]);
+        _expect(stranger, E.NotOracle.selector);
+        clearing.approve(round, resultHash, _approval(round, resultHash, operator));
+        _badSignature(resultHash, _approval(other, resultHash, oracles[0]));
+        _badSignature(resultHash, _approval(round, "another", oracles[0]));
+        Approval[] memory approvals = _approval(round, resultHash, oracles[0]);
         uint256 chain = block.chainid;
         vm.chainId(5);
-        _notOracle(resultHash, signatures);
+        _badSignature(resultHash, approvals);
         vm.chainId(chain);
         bytes32 kind = keccak256("Approval(uint24 round,bytes32 resultHash)");
-        signatures[0] = _sign(oracles[0], address(exchange), keccak256(abi.encode(kind, round, resultHash)));
-        _notOracle(resultHash, signatures);
+        approvals[0].signature =
+            _sign(oracles[0], address(exchange), keccak256(abi.encode(kind, round, resultHash)));
+        _badSignature(resultHash, approvals);
     }
 
     function test_NoQuorumAfterTheDeadlineAndNoCancellingAfterAQuorum() public {
@@ -182,6 +184,57 @@ contract ClearingTest is UnitTest {
         exchange.cancelRound(round);
     }
 
+    function test_OracleThatSendsItsOwnApprovalNeedsNoSignature() public {
+        bytes32 resultHash = _post(_atSeven(round));
+        Approval[] memory approvals = new Approval[](1);
+        approvals[0].oracle = oracles[1];
+        _expect(oracles[0], E.BadSignature.selector);
+        clearing.approve(round, resultHash, approvals);
+        vm.prank(oracles[1]);
+        clearing.approve(round, resultHash, approvals);
+        _approve(round, resultHash, oracles[0]);
+        _assertPhase(round, Phase.Cleared);
+    }
+
+    function test_OnlyTheArbiterVoidsAndOnlyInTheWindow() public {
+        Terms memory terms = _terms(Rule.Nodal);
+        terms.voidWindowS = 3 hours;
+        round = _pair(terms);
+        _notVoided(arbiter, E.WrongPhase.selector);
+        _clear(_atSeven(round));
+        uint256 payableAt = block.timestamp + 3 hours;
+        _notVoided(operator, E.NotArbiter.selector);
+        vm.warp(payableAt - 1);
+        bytes memory readings = bytes.concat(reading(10), reading(-10));
+        _refusedCall(
+            meter, address(settlement), _settleCall(round, 0, readings), E.DeadlineNotReached.selector
+        );
+
+        uint256 before = vm.snapshotState();
+        vm.warp(payableAt);
+        _notVoided(arbiter, E.TooLateToVoid.selector);
+        _must(meter, address(settlement), _settleCall(round, 0, readings));
+        vm.revertToStateAndDelete(before);
+
+        vm.prank(arbiter);
+        clearing.voidResult(round, "invented congestion");
+        _refusedCall(meter, address(settlement), _settleCall(round, 0, readings), E.NotCleared.selector);
+        _refused(_result(round, repeat(fill(10), 2), repeat(price(8), 4)), E.NotClearingTime.selector);
+        _must(stranger, address(exchange), _releaseCall(round, 0, 2));
+        vm.assertEq(_free(bob), 900e6, "only the other round's collateral is out");
+        vm.assertEq(_pledged(dso), 900e6, "only the other round's bond is out");
+    }
+
+    function test_WithNoArbiterAResultIsPayableAtOnce() public {
+        arbiter = address(0);
+        _appoint();
+        Terms memory terms = _terms(Rule.Nodal);
+        terms.voidWindowS = 3 hours;
+        round = _pair(terms);
+        _clear(_atSeven(round));
+        vm.assertEq(exchange.getRound(round).payableAt, block.timestamp, "payable");
+    }
+
     function test_EmptyBookSettles() public {
         _finish(_result(_open(Rule.Nodal), "", ""));
         vm.assertEq(_pledged(dso), 900e6, "only the other round's bond is out");
@@ -190,11 +243,16 @@ contract ClearingTest is UnitTest {
     function _notAsCommitted(
         Header memory header,
         Chunk memory chunk,
-        bytes memory carry,
+        bytes memory tally,
         bytes memory evidence
     ) private {
         _expect(oracles[0], E.NotAsCommitted.selector);
-        clearing.post(header, chunk, carry, evidence);
+        clearing.post(header, chunk, tally, evidence);
+    }
+
+    function _notVoided(address caller, bytes4 selector) private {
+        _expect(caller, selector);
+        clearing.voidResult(round, "");
     }
 
     function _notChecked(uint24 which, bytes32 resultHash) private {
@@ -202,72 +260,103 @@ contract ClearingTest is UnitTest {
         clearing.approve(which, resultHash, _approval(which, resultHash, oracles[0]));
     }
 
-    function _notOracle(bytes32 resultHash, bytes[] memory signatures) private {
-        _expect(stranger, E.NotOracle.selector);
-        clearing.approve(round, resultHash, signatures);
+    function _badSignature(bytes32 resultHash, Approval[] memory approvals) private {
+        _expect(stranger, E.BadSignature.selector);
+        clearing.approve(round, resultHash, approvals);
     }
 }
 
 /// @notice The test is itself the round's verifier.
 contract VerifierTest is UnitTest, IResultVerifier {
     uint24 private round;
+    uint256 private lateAt;
     bytes32[] private seen;
-    bytes private callback;
+    bool private refusing;
+    Proof private verdict = Proof.Global;
 
     error Unphysical();
 
     function setUp() public override {
         super.setUp();
         Terms memory terms = _terms(Rule.Nodal);
-        terms.verifier = address(this);
-        round = _pair(terms);
+        (terms.verifier, terms.voidWindowS) = (address(this), 60);
+        (round, lateAt) = (_pair(terms), terms.bidding.gateCloses + 450);
     }
 
     function test_VerifierSeesEveryChunkInOrder() public {
         Result memory result = _atSeven(round);
-        result.evidence = "flows";
         _split(result, 1, fill(10), fill(10));
         _finish(result);
         vm.assertEq(seen.length, 2, "chunks");
         for (uint256 i = 0; i < 2; ++i) {
-            bytes memory chunk = abi.encode(result.books[i], result.fills[i], result.pages);
-            bytes memory evidence = i == 0 ? result.evidence : bytes("");
-            bytes32 expected = keccak256(abi.encode(round, _hash(result), i, chunk, evidence));
+            Chunk memory chunk = Chunk(result.books[i], result.fills[i], result.pages);
+            bytes32 expected = keccak256(abi.encode(_header(result), i, chunk));
             vm.assertEq(uint256(seen[i]), uint256(expected), "what the verifier saw");
         }
     }
 
-    function test_VerifierAtWorstCancelsTheRound() public {
-        Result memory result = _atSeven(round);
-        result.evidence = "unphysical";
-        _refused(result, Unphysical.selector);
+    function test_RefusalByTheVerifierCancelsTheRound() public {
+        refusing = true;
+        _refused(_atSeven(round), Unphysical.selector);
         _cancelRound(round);
         _must(stranger, address(exchange), _releaseCall(round, 0, 2));
         _assertGain(bob, 0);
     }
 
-    function test_VerifierCannotReenter() public {
-        Result memory result = _atSeven(round);
-        callback = _postCall(result, 0);
-        _refused(result, E.ReentrancyGuardReentrantCall.selector);
-        callback = abi.encodeCall(clearing.approve, (round, _hash(result), new bytes[](0)));
-        _refused(result, E.ReentrancyGuardReentrantCall.selector);
+    function test_QuorumNeedsAProofThoughNotAGlobalOne() public {
+        verdict = Proof.None;
+        bytes32 resultHash = _post(_atSeven(round));
+        _expect(stranger, E.ResultNotProven.selector);
+        clearing.approve(round, resultHash, _approval(round, resultHash, oracles[0]));
+        verdict = Proof.Stationary;
+        _approve(round, resultHash, oracles[0]);
+        _approve(round, resultHash, oracles[1]);
+        _assertPhase(round, Phase.Cleared);
     }
 
-    function verifyChunk(
-        uint24 which,
-        bytes32 resultHash,
-        uint256 index,
-        bytes memory book,
-        bytes memory fills,
-        bytes[] memory pages,
-        bytes memory evidence
-    ) external {
-        require(keccak256(evidence) != keccak256("unphysical"), Unphysical());
-        book = abi.encode(book, fills, pages);
-        seen.push(keccak256(abi.encode(which, resultHash, index, book, evidence)));
-        if (callback.length == 0) return;
-        (bool ok, bytes memory reason) = msg.sender.call(callback);
-        if (!ok) _rethrow(reason);
+    function test_StrangerPostsOnlyOnceTheOraclesAreLate() public {
+        bytes memory data = _postCall(_atSeven(round), 0);
+        vm.warp(lateAt - 1);
+        _refusedCall(stranger, address(clearing), data, E.NotOracle.selector);
+        vm.warp(lateAt);
+        _must(stranger, address(clearing), data);
+    }
+
+    function test_GlobalProofStandsInForLateOracles() public {
+        bytes32 resultHash = _post(_atSeven(round));
+        vm.warp(lateAt - 1);
+        _notAccepted(round, resultHash, E.OraclesNotLate.selector);
+        vm.warp(lateAt);
+        _notAccepted(round, "unchecked", E.ResultNotChecked.selector);
+        verdict = Proof.Stationary;
+        _notAccepted(round, resultHash, E.ResultNotProven.selector);
+        verdict = Proof.Global;
+        clearing.acceptProven(round, resultHash);
+        vm.assertEq(exchange.getRound(round).payableAt, lateAt + 60, "the arbiter still has its window");
+        _notAccepted(round, resultHash, E.NotClearingTime.selector);
+        _read(round, 0, bytes.concat(reading(10), reading(-10)));
+        _settle(round, 0, bytes.concat(reading(10), reading(-10)));
+        _assertGain(alice, 70);
+    }
+
+    function test_RoundWithNoVerifierAlwaysNeedsItsOracles() public {
+        uint24 plain = _pair(Rule.Nodal);
+        vm.warp(lateAt);
+        _refusedCall(stranger, address(clearing), _postCall(_atSeven(plain), 0), E.NotOracle.selector);
+        _notAccepted(plain, _post(_atSeven(plain)), E.ResultNotProven.selector);
+    }
+
+    function verifyChunk(Header memory header, uint256 index, Chunk memory chunk) external {
+        require(!refusing, Unphysical());
+        seen.push(keccak256(abi.encode(header, index, chunk)));
+    }
+
+    function proofOf(bytes32) external view returns (Proof) {
+        return verdict;
+    }
+
+    function _notAccepted(uint24 which, bytes32 resultHash, bytes4 selector) private {
+        _expect(stranger, selector);
+        clearing.acceptProven(which, resultHash);
     }
 }

@@ -2,6 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Rule} from "../../contracts/Types.sol";
+import {Consent} from "../../contracts/interfaces/IAccounts.sol";
 import {Token} from "./support/Api.sol";
 import {E} from "./support/Errors.sol";
 import {OddToken} from "./support/OddToken.sol";
@@ -39,34 +40,32 @@ contract EscrowTest is UnitTest {
     }
 
     function test_SignedWithdrawalWorksOnceAndOnlyAsSigned() public {
-        uint256 deadline = block.timestamp;
-        bytes memory signature = _signedWithdrawal(alice, bob, 5, deadline);
+        Consent memory consent = _signedWithdrawal(alice, bob, 5);
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(alice, stranger, 5, deadline, signature);
+        accounts.withdraw(alice, stranger, 5, consent);
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(alice, bob, 6, deadline, signature);
+        accounts.withdraw(alice, bob, 6, consent);
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(carol, bob, 5, deadline, signature);
-        exchange.withdrawSigned(alice, bob, 5, deadline, signature);
+        accounts.withdraw(carol, bob, 5, consent);
+        accounts.withdraw(alice, bob, 5, consent);
         vm.assertEq(token.balanceOf(bob), 5, "received");
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(alice, bob, 5, deadline, signature);
+        accounts.withdraw(alice, bob, 5, consent);
     }
 
     function test_SignedWithdrawalExpiresAndStaysOnItsChain() public {
-        uint256 deadline = block.timestamp;
-        bytes memory signature = _signedWithdrawal(alice, bob, 5, deadline);
+        Consent memory consent = _signedWithdrawal(alice, bob, 5);
         vm.chainId(5);
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(alice, bob, 5, deadline, signature);
-        vm.warp(deadline + 1);
+        accounts.withdraw(alice, bob, 5, consent);
+        vm.warp(consent.deadline + 1);
         _expect(stranger, E.SignatureExpired.selector);
-        exchange.withdrawSigned(alice, bob, 5, deadline, signature);
+        accounts.withdraw(alice, bob, 5, consent);
     }
 
     function test_GarbageIsNotTheZeroAddressSignature() public {
         _expect(stranger, E.BadSignature.selector);
-        exchange.withdrawSigned(address(0), bob, 0, block.timestamp, "garbage");
+        accounts.withdraw(address(0), bob, 0, Consent(block.timestamp, "garbage"));
     }
 
     function test_PledgeIsTheDsosToChangeUntilARoundTakesIt() public {

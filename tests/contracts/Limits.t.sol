@@ -9,7 +9,7 @@ import {UnitTest} from "./support/UnitTest.sol";
 import {vm} from "./support/Vm.sol";
 
 /// @notice The worst that a participant may bid can be posted, and the worst that oracles may post can be
-/// settled, each step within a block of 12M gas. Each call here is a transaction of its own, with cold storage.
+/// settled, each step within a block of 16.7M gas. Each call here is a transaction of its own, with cold storage.
 /// forge-config: default.isolate = true
 contract LimitsTest is UnitTest {
     uint24 private round;
@@ -31,17 +31,21 @@ contract LimitsTest is UnitTest {
     function test_LargestBidWithTheMostTrades() public {
         round = _open(_long(Rule.Bilateral, 255));
         _must(alice, address(exchange), abi.encodeCall(exchange.bid, (round, _largestPayload())));
+        bytes32 hash;
+        for (uint32 i = 0; i < 256; ++i) {
+            hash = withTrade(hash, _tiny(i));
+        }
         bytes memory orders;
         bytes[2] memory fills;
         for (uint32 i = 0; i < 256; ++i) {
             // Alice's even orders sell.
-            Trade memory trade = Trade(i, alice, bob, uint8(i % 255), 1, -1e9, -1);
-            orders = bytes.concat(orders, order(BUY, trade.period, 2, 1, 0));
-            fills[0] = abi.encodePacked(fills[0], uint16(1), _side(round, trade, true), uint16(0));
-            fills[1] = abi.encodePacked(fills[1], uint16(1), _side(round, trade, false));
+            orders = bytes.concat(orders, order(BUY, i % 255, 2, 1, 0));
+            fills[0] = abi.encodePacked(fills[0], uint16(1), _side(round, hash, _tiny(i), true), uint16(0));
+            fills[1] = abi.encodePacked(fills[1], uint16(1), _side(round, hash, _tiny(i), false));
         }
         _bid(round, bob, orders);
         Result memory result = _result(round, "", "");
+        result.tradesHash = hash;
         _split(result, 1, bytes.concat(fills[0], new bytes(1024)), fills[1]);
         _settleWithinBlocks(result);
     }
@@ -66,19 +70,19 @@ contract LimitsTest is UnitTest {
     }
 
     function test_ChunkOfTheMostPositions() public {
-        _fullestChunk(256, 19);
+        _fullestChunk(128, 32);
     }
 
     function test_ChunkOfTheWidestPositions() public {
-        _fullestChunk(26, 255);
+        _fullestChunk(16, 255);
     }
 
     function test_ChunkWithTooManyPositionsIsRefused() public {
-        _refused(_crowd(257, 1), E.ChunkTooLarge.selector);
+        _refused(_crowd(129, 1), E.ChunkTooLarge.selector);
     }
 
-    function test_ChunkWithTooManyBytesIsRefused() public {
-        _refused(_crowd(27, 255), E.ChunkTooLarge.selector);
+    function test_ChunkWithTooManyReadingsIsRefused() public {
+        _refused(_crowd(17, 255), E.ChunkTooLarge.selector);
     }
 
     function test_BookStuffedWithReplacedBidsAndTinyOrdersStillSettles() public {
@@ -112,16 +116,16 @@ contract LimitsTest is UnitTest {
         round = _open(_long(rule, 255));
         _fits("bid", alice, address(exchange), abi.encodeCall(exchange.bid, (round, _largestPayload())));
         Result memory result = _result(round, "", repeat(price(-1), 512));
-        // An empty first chunk makes the second bring the carry too.
+        // An empty first chunk makes the second bring the tally too.
         _split(result, 0, "", bytes.concat(repeat(each, 1024), last));
         _settleWithinBlocks(result);
     }
 
     /// @dev Every account ends in debt, which is the dearest way to settle.
-    function _fullestChunk(uint256 accounts, uint8 periods) private {
-        _clearWithinBlocks(_crowd(accounts, periods));
+    function _fullestChunk(uint256 count, uint8 length) private {
+        _clearWithinBlocks(_crowd(count, length));
         _waitUntil(calendar.getTerms(round).meterDeadline - 1);
-        bytes memory readings = repeat(abi.encodePacked(int56(-0x01020304050607)), accounts * periods);
+        bytes memory readings = repeat(abi.encodePacked(int64(-0x0102030405060707)), count * length);
         _fits(
             "readings",
             meter,
@@ -133,14 +137,14 @@ contract LimitsTest is UnitTest {
         _assertPhase(round, Phase.Settled);
     }
 
-    function _crowd(uint256 accounts, uint8 periods) private returns (Result memory) {
-        round = _open(_long(Rule.Nodal, periods));
-        for (uint256 i = 0; i < accounts; ++i) {
+    function _crowd(uint256 count, uint8 length) private returns (Result memory) {
+        round = _open(_long(Rule.Nodal, length));
+        for (uint256 i = 0; i < count; ++i) {
             address account = vm.addr(1000 + i);
-            _join(account, Role.Player, 0);
+            _admit(account, Role.Player, 0);
             _bid(round, account, BUY, 1, 1);
         }
-        return _result(round, new bytes(6 * accounts), price(7));
+        return _result(round, new bytes(6 * count), price(7));
     }
 
     function _stuff() private {
@@ -176,12 +180,16 @@ contract LimitsTest is UnitTest {
         vm.assertLe(21_000 + 4 * data.length, used, "the call was not isolated");
         if (used < 21_000 + 40 * data.length) used = 21_000 + 40 * data.length;
         emit log_named_uint(what, used);
-        vm.assertLe(used, 12_000_000, what);
+        vm.assertLe(used, 2 ** 24, what);
     }
 
-    function _long(Rule rule, uint8 periods) private view returns (Terms memory terms) {
+    function _tiny(uint32 index) private view returns (Trade memory) {
+        return Trade(index, alice, bob, uint8(index % 255), 1, -1e9, -1);
+    }
+
+    function _long(Rule rule, uint8 length) private view returns (Terms memory terms) {
         terms = _terms(rule);
-        (terms.bidding.periods, terms.meterDeadline) = (periods, terms.meterDeadline + 11 days);
+        (terms.bidding.periods, terms.meterDeadline) = (length, terms.meterDeadline + 11 days);
     }
 
     /// @dev 1,024 orders of one joule, in pairs that cancel out, over 255 periods, and the longest details.

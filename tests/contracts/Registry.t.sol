@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Committee, Phase, Role, Rule} from "../../contracts/Types.sol";
+import {Committee, Parts, Phase, Role, Rule, Terms} from "../../contracts/Types.sol";
+import {Leg} from "../../contracts/libraries/Positions.sol";
 import {BUY, payload, reading} from "./support/Encoding.sol";
 import {E} from "./support/Errors.sol";
 import {Result} from "./support/Fixture.sol";
@@ -12,18 +13,19 @@ import {vm} from "./support/Vm.sol";
 contract RegistryTest is UnitTest {
     function test_OnlyTheOperatorRegistersAndAppoints() public {
         _expect(alice, E.OwnableUnauthorizedAccount.selector);
-        exchange.register(alice, Role.Retailer, 0, 1, 1, "", "");
+        registry.register(alice, Role.Retailer, 0, 1, 1, "", "");
         _expect(alice, E.OwnableUnauthorizedAccount.selector);
-        exchange.appoint(_committee());
+        registry.appoint(_committee());
     }
 
     function test_BadCommitteesAreRefused() public {
-        _badCommittee(Committee(_ascending(200, 33), 2, meter, dso, provider));
-        _badCommittee(Committee(oracles, 0, meter, dso, provider));
-        _badCommittee(Committee(oracles, 4, meter, dso, provider));
-        _badCommittee(Committee(oracles, 2, address(0), dso, provider));
-        _badCommittee(Committee(oracles, 2, meter, address(0), provider));
-        _badCommittee(Committee(oracles, 2, meter, dso, address(0)));
+        _badCommittee(Committee(_ascending(200, 33), 2, meter, dso, provider, dso, arbiter));
+        _badCommittee(Committee(oracles, 0, meter, dso, provider, dso, arbiter));
+        _badCommittee(Committee(oracles, 4, meter, dso, provider, dso, arbiter));
+        _badCommittee(Committee(oracles, 2, address(0), dso, provider, dso, arbiter));
+        _badCommittee(Committee(oracles, 2, meter, address(0), provider, dso, arbiter));
+        _badCommittee(Committee(oracles, 2, meter, dso, address(0), dso, arbiter));
+        _badCommittee(Committee(oracles, 2, meter, dso, provider, address(0), arbiter));
         Committee memory next = _committee();
         next.oracles[1] = next.oracles[0];
         _badCommittee(next);
@@ -32,35 +34,52 @@ contract RegistryTest is UnitTest {
         _badCommittee(next);
     }
 
-    function test_OnlyItsOwnPartsCommandTheExchange() public {
-        uint24 round = _pair(Rule.Nodal);
-        _expect(operator, E.NotAuthorized.selector);
-        exchange.start(operator, _terms(Rule.Nodal).bidding, 0, 0, 0);
-        _expect(operator, E.NotAuthorized.selector);
-        exchange.markCleared(round);
-        _clear(_atSeven(round));
-        _expect(operator, E.NotAuthorized.selector);
-        exchange.pay(round, "", 0, true);
+    function test_OnlyTheirOwnPartsCommandTheContracts() public {
+        Terms memory terms = _terms(Rule.Nodal);
+        address target = address(exchange);
+        _notAuthorized(target, abi.encodeCall(exchange.setConnection, (alice, Role.Grid, 0, 0, 0)));
+        _notAuthorized(target, abi.encodeCall(exchange.withdrawFor, (alice, operator, 1)));
+        _notAuthorized(target, abi.encodeCall(exchange.voidSignatures, (alice, true)));
+        _notAuthorized(target, abi.encodeCall(exchange.seal, (1, alice, 1)));
+        _notAuthorized(target, abi.encodeCall(exchange.unseal, (1, alice, operator)));
+        _notAuthorized(target, abi.encodeCall(exchange.placeFor, (1, alice, 0, "", "")));
+        _notAuthorized(target, abi.encodeCall(exchange.start, (dso, 0, terms.bidding, 0, 0)));
+        _notAuthorized(target, abi.encodeCall(exchange.markCleared, (1, 0)));
+        _notAuthorized(target, abi.encodeCall(exchange.voidRound, (1)));
+        _notAuthorized(target, abi.encodeCall(exchange.pay, (1, "", dso, operator, 1, true)));
+        _notAuthorized(target, abi.encodeCall(exchange.payHeld, (operator, 0, 1, dso, 0)));
+        _notAuthorized(target, abi.encodeCall(exchange.transfer, (alice, operator, 1)));
+        _notAuthorized(target, abi.encodeCall(exchange.setCover, (alice, 1, 1)));
+        target = address(periods);
+        _notAuthorized(target, abi.encodeCall(periods.place, (1, terms, 0, dso)));
+        _notAuthorized(target, abi.encodeCall(periods.closeIfAlone, (1)));
+        _notAuthorized(target, abi.encodeCall(periods.close, (1)));
+        target = address(metering);
+        _notAuthorized(target, abi.encodeCall(metering.join, (alice, 1, 0, 0, 0)));
+        _notAuthorized(target, abi.encodeCall(metering.giveNotice, (alice)));
+        _notAuthorized(target, abi.encodeCall(metering.hold, (1, alice, Leg.wrap(0), 0)));
     }
 
     function test_TheExchangeKeepsThePhasesEvenAgainstItsParts() public {
         uint24 round = _pair(Rule.Nodal);
         _expect(address(settlement), E.WrongPhase.selector);
-        exchange.pay(round, "", 0, true);
+        exchange.pay(round, "", dso, provider, 0, true);
         _cancelRound(round);
         _expect(address(clearing), E.WrongPhase.selector);
-        exchange.markCleared(round);
+        exchange.markCleared(round, 0);
     }
 
-    function test_RoundCannotEndHavingPaidOutMoreThanItsPot() public {
+    function test_RoundCannotEndHavingPaidOutMoreThanItsEscrow() public {
         uint24 round = _pair(Rule.Nodal);
         _clear(_atSeven(round));
-        _expect(address(settlement), bytes4(keccak256("Panic(uint256)")));
-        exchange.pay(round, "", 100e6 + 1, true);
+        _expect(address(settlement), E.SafeCastOverflowedIntToUint.selector);
+        exchange.pay(round, "", dso, provider, 100e6 + 1, true);
     }
 
     function test_PartsMadeForAnotherExchangeAreRefused() public {
-        address[3] memory parts = [address(calendar), address(clearing), address(settlement)];
+        address foreign = address(metering);
+        Parts memory parts = _deployParts();
+        parts.metering = foreign;
         bytes memory data = abi.encodeCall(this.deployExchange, (parts));
         _refusedCall(operator, address(this), data, E.ForeignPart.selector);
     }
@@ -80,7 +99,7 @@ contract RegistryTest is UnitTest {
         Result memory result = _atSeven(_pair(Rule.Nodal));
         address[] memory fresh = _ascending(200, 3);
         vm.prank(operator);
-        exchange.appoint(Committee(fresh, 2, stranger, dso, stranger));
+        registry.appoint(Committee(fresh, 2, stranger, dso, stranger, dso, arbiter));
         Result memory next = _atSeven(_pair(Rule.Nodal));
 
         _refused(next, E.NotOracle.selector);
@@ -95,6 +114,7 @@ contract RegistryTest is UnitTest {
         settlement.postReadings(result.round, 0, readings);
         _expect(meter, E.NotMeter.selector);
         settlement.postReadings(next.round, 0, readings);
+        vm.warp(block.timestamp + 1 hours);
         vm.prank(stranger);
         settlement.postReadings(next.round, 0, readings);
     }
@@ -116,21 +136,18 @@ contract RegistryTest is UnitTest {
         _assertGain(dso, 0);
     }
 
-    function test_RoundsEndWithNoOperator() public {
-        uint24 round = _pair(Rule.Nodal);
-        vm.prank(operator);
-        exchange.renounceOwnership();
-        _finish(_atSeven(round));
-        _assertGain(alice, 70);
+    function test_OperatorCannotRenounce() public {
+        _expect(operator, E.CannotRenounce.selector);
+        registry.renounceOwnership();
     }
 
     function test_OperatorKeyRotatesInTwoSteps() public {
         vm.prank(operator);
-        exchange.transferOwnership(stranger);
+        registry.transferOwnership(stranger);
         _expect(stranger, E.NotOperator.selector);
         calendar.open(_terms(Rule.Nodal), "");
         vm.prank(stranger);
-        exchange.acceptOwnership();
+        registry.acceptOwnership();
         _expect(operator, E.NotOperator.selector);
         calendar.open(_terms(Rule.Nodal), "");
         operator = stranger;
@@ -140,7 +157,7 @@ contract RegistryTest is UnitTest {
     function test_TheLastOfThirtyTwoOraclesCounts() public {
         oracles = _ascending(200, 32);
         vm.prank(operator);
-        exchange.appoint(Committee(oracles, 32, meter, dso, provider));
+        registry.appoint(Committee(oracles, 32, meter, dso, provider, dso, arbiter));
         uint24 round = _pair(Rule.Nodal);
         bytes32 resultHash = _post(_atSeven(round));
         for (uint256 i = 0; i < 32; ++i) {
@@ -150,12 +167,16 @@ contract RegistryTest is UnitTest {
         _assertPhase(round, Phase.Cleared);
     }
 
-    function deployExchange(address[3] memory parts) external {
-        _deploy("Exchange", abi.encode(token, _committee(), parts));
+    function deployExchange(Parts memory parts) external {
+        _deploy("Exchange", abi.encode(parts, token));
+    }
+
+    function _notAuthorized(address target, bytes memory data) private {
+        _refusedCall(operator, target, data, E.NotAuthorized.selector);
     }
 
     function _badCommittee(Committee memory next) private {
         _expect(operator, E.BadCommittee.selector);
-        exchange.appoint(next);
+        registry.appoint(next);
     }
 }

@@ -171,7 +171,7 @@ contract RulesTest is UnitTest {
             _result(round, abi.encodePacked(uint48(9.5 * 3.6e6), price(8), fillAt(10, 8), fillAt(50, 1)), "");
         result.lossesJ[0] = -int256(KWH / 2);
         _clear(result);
-        bytes memory readings = abi.encodePacked(int56(9.5 * 3.6e6), reading(-10), reading(0));
+        bytes memory readings = bytes.concat(readingJ(9.5 * 3.6e6), reading(-10), reading(0));
         _read(round, 0, readings);
         _settle(round, 0, readings);
         _assertGain(alice, 76);
@@ -222,7 +222,7 @@ contract RulesTest is UnitTest {
 
     function test_Bilateral_ChargeGoesToTheDso() public {
         round = _pair(Rule.Bilateral);
-        _finish(_traded(_trade(6, 2), _trade(6, 2)));
+        _finish(_traded(round, _trade(6, 2)));
         _assertGain(alice, 30);
         _assertGain(bob, -40);
         _assertGain(dso, 10);
@@ -230,43 +230,60 @@ contract RulesTest is UnitTest {
 
     function test_Bilateral_TradeKeepsBothLimits() public {
         round = _pair(Rule.Bilateral);
-        _refused(_traded(_trade(3, 2), _trade(3, 2)), E.LimitPriceBroken.selector);
-        _refused(_traded(_trade(9, 2), _trade(9, 2)), E.LimitPriceBroken.selector);
+        _refused(_traded(round, _trade(3, 2)), E.LimitPriceBroken.selector);
+        _refused(_traded(round, _trade(9, 2)), E.LimitPriceBroken.selector);
         Trade memory trade = _trade(6, 2);
         trade.quantityJ = uint48(11 * KWH);
-        _refused(_traded(trade, trade), E.Overfilled.selector);
+        _refused(_traded(round, trade), E.Overfilled.selector);
     }
 
     function test_Bilateral_BothPartiesSignTheSameTrade() public {
         round = _pair(Rule.Bilateral);
-        _refused(_traded(_trade(6, 2), _trade(7, 2)), E.TradeUnmatched.selector);
+        _refused(_mismatched(_trade(6, 2), _trade(7, 2)), E.TradeUnmatched.selector);
         Trade memory forged = _trade(6, 2);
         forged.buyer = carol;
-        _refused(_traded(_trade(6, 2), forged), E.TradeNotSigned.selector);
+        _refused(_mismatched(_trade(6, 2), forged), E.TradeNotSigned.selector);
         // The oracle raises the charge on both sides.
-        Result memory result = _traded(_trade(6, 2), _trade(6, 2));
+        Result memory result = _traded(round, _trade(6, 2));
         result.fills[0][43] ^= 0x01;
-        result.fills[0][109 + 43] ^= 0x01;
+        result.fills[0][111 + 43] ^= 0x01;
         _refused(result, E.TradeNotSigned.selector);
     }
 
     function test_Bilateral_GarbageIsNotTheZeroAddressSignature() public {
         round = _pair(Rule.Bilateral);
         books[round][0].entry = uint96(books[round][0].entry);
-        bytes memory fills = abi.encodePacked(uint16(1), new bytes(107), uint16(0));
+        bytes memory fills = abi.encodePacked(uint16(1), new bytes(44), uint16(0));
         _refused(_result(round, fills, ""), E.TradeNotSigned.selector);
     }
 
     function test_Bilateral_TradeCountsOnceAndInItsOwnRound() public {
         round = _pair(Rule.Bilateral);
         uint24 other = _pair(Rule.Bilateral);
-        (bytes memory sold, bytes memory bought) =
-            (_side(round, _trade(6, 2), true), _side(round, _trade(6, 2), false));
-        bytes memory twice = abi.encodePacked(uint16(2), sold, sold, uint16(2), bought, bought);
-        _refused(_result(round, twice, ""), E.TradeRepeated.selector);
-        bytes memory once = abi.encodePacked(uint16(1), sold, uint16(1), bought);
-        _refused(_result(other, once, ""), E.TradeNotSigned.selector);
-        _refused(_result(round, abi.encodePacked(uint16(2), sold), ""), E.MalformedChunk.selector);
+        Result memory result = _traded(round, _trade(6, 2));
+        bytes memory once = result.fills[0];
+        (bytes memory sold, bytes memory bought) = (slice(once, 2, 109), slice(once, 113, 109));
+        result.fills[0] = abi.encodePacked(uint16(2), sold, sold, uint16(2), bought, bought);
+        _refused(result, E.TradeRepeated.selector);
+        result.fills[0] = abi.encodePacked(uint16(2), sold);
+        _refused(result, E.MalformedChunk.selector);
+        result = _traded(other, _trade(6, 2));
+        result.fills[0] = once;
+        _refused(result, E.TradeNotSigned.selector);
+    }
+
+    function test_Bilateral_RenegotiationVoidsEarlierSignatures() public {
+        round = _pair(Rule.Bilateral);
+        Result memory earlier = _traded(round, _trade(6, 2));
+        Result memory later = _traded(round, _trade(5, 2));
+        // An oracle adds the abandoned trade to the new one.
+        bytes memory sold = bytes.concat(slice(earlier.fills[0], 2, 109), slice(later.fills[0], 2, 109));
+        bytes memory bought = bytes.concat(slice(earlier.fills[0], 113, 109), slice(later.fills[0], 113, 109));
+        later.fills[0] = abi.encodePacked(uint16(2), sold, uint16(2), bought);
+        _refused(later, E.TradeNotSigned.selector);
+        // Nor can it leave out a trade that the parties counted on.
+        earlier.fills[0] = new bytes(4);
+        _refused(earlier, E.TradeUnmatched.selector);
     }
 
     function _offers(Rule rule) private {
@@ -293,9 +310,10 @@ contract RulesTest is UnitTest {
         return Trade(0, alice, bob, 0, uint48(5 * KWH), int48(tokens * PRICE), int48(charge * PRICE));
     }
 
-    function _traded(Trade memory sold, Trade memory bought) private view returns (Result memory) {
-        bytes memory seller = abi.encodePacked(uint16(1), _side(round, sold, true));
-        return _result(round, abi.encodePacked(seller, uint16(1), _side(round, bought, false)), "");
+    function _mismatched(Trade memory sold, Trade memory bought) private view returns (Result memory result) {
+        result = _traded(round, sold);
+        bytes memory side = _side(round, result.tradesHash, bought, false);
+        result.fills[0] = bytes.concat(slice(result.fills[0], 0, 113), side);
     }
 
     /// @dev The price table, given Alice's and Bob's buses.
@@ -304,6 +322,6 @@ contract RulesTest is UnitTest {
     }
 
     function _flexFills(bytes memory first, bytes memory second) private pure returns (bytes memory) {
-        return bytes.concat(first, reading(-8), second, reading(-8));
+        return bytes.concat(first, baseline(-8), second, baseline(-8));
     }
 }

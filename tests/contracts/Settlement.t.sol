@@ -50,7 +50,7 @@ contract SettlementTest is UnitTest {
         bytes memory data = _settleCall(round, 0, _readings(9, -10));
         _refusedCall(meter, address(settlement), data, E.NotMeteringTime.selector);
         _read(round, 0, _readings(10, -10));
-        _refusedCall(meter, address(settlement), _settleCall(round, 0, ""), E.WrongReadings.selector);
+        _refusedCall(meter, address(settlement), _settleCall(round, 0, ""), E.ReadingsMissing.selector);
         _must(meter, address(settlement), data);
         _assertGain(alice, 70 - 12);
     }
@@ -79,8 +79,10 @@ contract SettlementTest is UnitTest {
 
     function test_MissingReadingCountsAsOnScheduleOnlyAtTheDeadline() public {
         _clearPair();
+        _badSettle(0, "", E.NotDelivered.selector);
+        vm.warp(busyUntil);
         _badSettle(0, "", E.ReadingsMissing.selector);
-        bytes memory readings = abi.encodePacked(int56(NO_READING), reading(-11));
+        bytes memory readings = bytes.concat(NO_READING, reading(-11));
         _read(round, 0, readings);
         vm.warp(calendar.getTerms(round).meterDeadline - 1);
         _badSettle(0, readings, E.ReadingsMissing.selector);
@@ -88,11 +90,11 @@ contract SettlementTest is UnitTest {
         _settle(round, 0, readings);
         _assertGain(alice, 70);
         _assertGain(bob, -82);
-        vm.assertEq(uint8(payouts[32]), 1, "Alice is marked");
-        vm.assertEq(uint8(payouts[52 + 32]), 0, "Bob is not");
+        vm.assertEq(uint8(payouts[39]), 1, "Alice is marked");
+        vm.assertEq(uint8(payouts[52 + 39]), 0, "Bob is not");
     }
 
-    function test_ImbalancesSettleWithTheDso() public {
+    function test_ImbalancesSettleWithTheSupplier() public {
         _clearPair();
         _meter(_readings(8, -7));
         _assertGain(alice, 70 - 24);
@@ -100,79 +102,70 @@ contract SettlementTest is UnitTest {
         _assertGain(dso, 21);
     }
 
-    function test_SurplusIsPaidOnlyWhileTheReserveLasts() public {
+    function test_OnlyTheMeterSettlesOnEstimatesBeforeTheDeadline() public {
         _clearPair();
-        _meter(_readings(500, -10));
-        _assertGain(alice, 170);
-        _assertGain(bob, -70);
-        _assertGain(dso, -100);
+        bytes memory readings = bytes.concat(estimate(9), reading(-10));
+        _read(round, 0, readings);
+        _badSettle(0, readings, E.ReadingsMissing.selector);
+        _must(meter, address(settlement), _settleCall(round, 0, readings));
+        _assertGain(alice, 70 - 12);
+        vm.assertEq(uint8(payouts[39]), uint256(4), "marked as estimated");
     }
 
-    function test_ShortfallPastTheCollateralIsDebtThatStopsBidsAndNothingElse() public {
+    function test_ReadingsHaveOneWidthOfAtMostEightBytes() public {
         _clearPair();
-        _meter(_readings(0, -10));
-        _assertGain(alice, -20);
-        _assertGain(bob, -70);
-        vm.assertEq(_debt(alice), 30e6, "120 less the pay and the bond");
-
-        Terms memory terms = _terms(Rule.Nodal);
-        terms.bidding.revealWindowS = 60;
-        round = _open(terms);
-        bytes memory data = payload(_order(alice, BUY, 1, 1));
-        _inDebt(abi.encodeCall(exchange.bid, (round, data)));
-        _inDebt(abi.encodeCall(exchange.bidPart, (round, 0, data)));
-        _inDebt(abi.encodeCall(exchange.amend, (round, "", data)));
-        _inDebt(abi.encodeCall(exchange.relay, (round, _signedBid(round, alice, 0, data))));
-        _inDebt(abi.encodeCall(exchange.commit, (round, "hash")));
-        _register(alice, Role.Player, 1, CAPACITY_W);
-        _inDebt(abi.encodeCall(exchange.bid, (round, data)));
-
-        vm.prank(alice);
-        exchange.withdraw(alice, 980e6);
-        _expect(alice, E.InsufficientFunds.selector);
-        exchange.repay();
-        _fund(alice, 31e6);
-        vm.prank(alice);
-        exchange.repay();
-        vm.assertEq(_free(dso), 90e6 + 30e6, "the DSO is whole");
-        _bid(round, alice, BUY, 1, 1);
+        vm.warp(busyUntil);
+        _badReadings(meter, 0, new bytes(18), E.WrongReadings.selector);
+        _meter(abi.encodePacked(int32(4 * 9 * 3.6e6 + 1), int32(-4 * 10 * 3.6e6 + 1)));
+        _assertGain(alice, 70 - 12);
     }
 
-    function test_ASignedRepaymentPaysThatDebtOnceAndInTime() public {
+    function test_ReadingIsHeldToTheCapacityOfTheLastBid() public {
         _clearPair();
-        _meter(bytes.concat(reading(0), reading(-10)));
-        uint256 debt = _debt(alice);
-        vm.assertTrue(debt != 0, "in debt");
-        (uint256 free, uint256 deadline) = (_free(alice), block.timestamp);
-        bytes memory signature = _signedRepayment(alice, debt - 1, deadline);
-        _expect(stranger, E.BadSignature.selector);
-        exchange.repaySigned(alice, deadline, signature);
-        signature = _signedRepayment(alice, debt, deadline - 1);
-        _expect(stranger, E.SignatureExpired.selector);
-        exchange.repaySigned(alice, deadline - 1, signature);
+        _register(alice, Role.Player, 1, 10 * CAPACITY_W);
+        _register(bob, Role.Player, 2, 0);
+        _fund(bob, 1000e6);
+        _meter(_readings(500, -500));
+        _assertGain(alice, 70 + 90);
+        _assertGain(bob, 1000 - 70 - 90 * 12);
+    }
 
-        signature = _signedRepayment(alice, debt, deadline);
-        vm.prank(stranger);
-        exchange.repaySigned(alice, deadline, signature);
-        vm.assertEq(_debt(alice), 0, "repaid");
-        vm.assertEq(_free(alice), free - debt, "from her own balance");
-        vm.assertEq(exchange.nonces(alice), 1, "the signature is spent");
+    function test_SellingWhatIsNotDeliveredGainsNothing() public {
+        round = _open(Rule.Nodal);
+        _bid(round, alice, SELL, 10, 18);
+        _bid(round, bob, BUY, 10, 20);
+        _clear(_result(round, repeat(fill(10), 2), repeat(price(18), 4)));
+        _meter(_readings(-1, -10));
+        _assertGain(alice, 180 - 180 - 12);
+    }
+
+    function test_BuyingAtANegativePriceAndNotUsingGainsNothing() public {
+        round = _open(Rule.Nodal);
+        _bid(round, alice, SELL, 10, -3);
+        _bid(round, bob, BUY, 10, 0);
+        _clear(_result(round, repeat(fill(10), 2), repeat(price(-2), 4)));
+        _meter(_readings(10, 1));
+        _assertGain(bob, 20 - 20 + 1);
     }
 
     function test_AbsurdReadingsCannotStopASettlement() public {
         _setUp(18);
-        Terms memory terms = _terms(Rule.Nodal);
-        (terms.shortfallPrice, terms.surplusPrice) = (type(int48).max, type(int48).min);
-        uint24[2] memory rounds = [_pair(terms), _pair(terms)];
-        _clear(_atSeven(rounds[0]));
-        _clear(_atSeven(rounds[1]));
-        for (uint256 i = 0; i < 2; ++i) {
-            round = rounds[i];
-            _meter(abi.encodePacked(int56(NO_READING + 1), type(int56).max));
-            vm.assertEq(_debt(alice), type(uint96).max, "saturated");
+        _register(alice, Role.Player, 1, type(uint32).max);
+        _register(bob, Role.Player, 2, type(uint32).max);
+        for (uint24 i = 1; i <= 3; ++i) {
+            Terms memory terms = _terms(Rule.Nodal);
+            (terms.shortfallPrice, terms.surplusPrice) = (type(int48).max, type(int48).min);
+            _pair(terms);
         }
-        _assertGain(alice, -40);
-        _assertGain(bob, -200);
+        for (round = 1; round <= 3; ++round) {
+            _clear(_atSeven(round));
+        }
+        for (round = 1; round <= 3; ++round) {
+            _meter(abi.encodePacked(type(int64).min + 1, type(int64).max - 2));
+        }
+        vm.assertEq(_debt(alice), type(uint96).max, "saturated");
+        vm.assertEq(_debt(bob), type(uint96).max, "saturated");
+        vm.assertEq(_free(dso) + _pledged(dso), 3000e18, "all that the two had");
     }
 
     function test_EarningsAreSplitByTier() public {
@@ -188,7 +181,7 @@ contract SettlementTest is UnitTest {
         _finish(_result(round, bytes.concat(repeat(fill(10), 3), repeat(fill(5), 2)), repeat(price(7), 4)));
         uint8[5] memory tiers = [0, 2, 2, 4, 255];
         for (uint256 i = 0; i < 5; ++i) {
-            vm.assertEq(uint8(payouts[52 * i + 33]), tiers[i], "tier");
+            vm.assertEq(uint8(payouts[52 * i + 38]), tiers[i], "tier");
         }
         _assertGain(grid, 70);
         _assertGain(alice, 70 - 10);
@@ -206,8 +199,8 @@ contract SettlementTest is UnitTest {
             Terms memory terms = _terms(Rule.Nodal);
             terms.earn.zBounds = [-1000, -bounds[i], bounds[i], 1000];
             _finish(_result(_pair(terms), repeat(fill(10), 2), repeat(price(5), 4)));
-            vm.assertEq(uint8(payouts[33]), 2 - i, "the lower earner");
-            vm.assertEq(uint8(payouts[52 + 33]), 2 + i, "the higher earner");
+            vm.assertEq(uint8(payouts[38]), 2 - i, "the lower earner");
+            vm.assertEq(uint8(payouts[52 + 38]), 2 + i, "the higher earner");
         }
     }
 
@@ -226,8 +219,8 @@ contract SettlementTest is UnitTest {
         _bid(round, alice, SELL, 2, 4);
         _bid(round, bob, SELL, 2, 4);
         _bid(round, carol, SELL, 1, 4);
-        bytes memory two = bytes.concat(fill(2), reading(-8));
-        _clear(_result(round, bytes.concat(two, two, fill(1), reading(-8)), price(15)));
+        bytes memory two = bytes.concat(fill(2), baseline(-8));
+        _clear(_result(round, bytes.concat(two, two, fill(1), baseline(-8)), price(15)));
         _meter(bytes.concat(reading(0), reading(-7), reading(-20)));
         _assertGain(alice, 30); // nothing more for doing more
         _assertGain(bob, 15 - 12); // half the pay, less the shortfall price
@@ -242,7 +235,7 @@ contract SettlementTest is UnitTest {
         terms.bidding.bondPrice = 500e9;
         round = _open(terms);
         _bid(round, alice, SELL, 1, 4);
-        _clear(_result(round, bytes.concat(fill(1), reading(-8)), price(15)));
+        _clear(_result(round, bytes.concat(fill(1), baseline(-8)), price(15)));
         _meter(reading(-20));
         _assertGain(alice, -12);
     }
@@ -252,7 +245,7 @@ contract SettlementTest is UnitTest {
         terms.earn.keepBps[2] = 0;
         round = _pair(terms);
         vm.prank(operator);
-        exchange.appoint(Committee(oracles, 2, meter, stranger, stranger));
+        registry.appoint(Committee(oracles, 2, meter, stranger, stranger, stranger, arbiter));
         _finish(_atSeven(round));
         _assertGain(dso, 48);
         vm.assertEq(_free(provider), 12e6, "provider");
@@ -284,10 +277,6 @@ contract SettlementTest is UnitTest {
 
     function _badSettle(uint256 index, bytes memory readings, bytes4 selector) private {
         _refusedCall(stranger, address(settlement), _settleCall(round, index, readings), selector);
-    }
-
-    function _inDebt(bytes memory data) private {
-        _refusedCall(alice, address(exchange), data, E.InDebt.selector);
     }
 
     function _readings(int256 first, int256 second) private pure returns (bytes memory) {

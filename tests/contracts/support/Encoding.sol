@@ -1,13 +1,11 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {BidTerms} from "../../../contracts/Types.sol";
-
 // The packed encodings of docs/contracts.md, written apart from the contracts' own.
 
 uint256 constant KWH = 3_600_000;
 int256 constant PRICE = 1e9; // one token for a kWh
-int256 constant NO_READING = type(int56).min;
+bytes constant NO_READING = hex"00000000000000";
 
 uint8 constant BUY = 0;
 uint8 constant SELL = 1;
@@ -38,12 +36,6 @@ function payload(bytes memory orders) pure returns (bytes memory) {
     return abi.encodePacked(uint16(orders.length / 16), orders);
 }
 
-function quote(BidTerms memory terms) pure returns (bytes32) {
-    bytes memory prices = abi.encodePacked(terms.bondPrice, terms.priceCap, terms.priceFloor);
-    bytes memory times = abi.encodePacked(terms.revealWindowS, terms.gateCloses);
-    return bytes32(abi.encodePacked(prices, times, terms.busCount, terms.periodS, terms.periods, terms.rule));
-}
-
 function fill(uint256 kwh) pure returns (bytes memory) {
     return abi.encodePacked(uint48(kwh * KWH));
 }
@@ -56,8 +48,39 @@ function price(int256 tokens) pure returns (bytes memory) {
     return abi.encodePacked(int48(tokens * PRICE));
 }
 
-function reading(int256 kwh) pure returns (bytes memory) {
+function baseline(int256 kwh) pure returns (bytes memory) {
     return abi.encodePacked(int56(kwh * int256(KWH)));
+}
+
+function readingJ(int256 netExportJ) pure returns (bytes memory) {
+    return abi.encodePacked(int56(4 * netExportJ + 1));
+}
+
+function reading(int256 kwh) pure returns (bytes memory) {
+    return readingJ(kwh * int256(KWH));
+}
+
+function estimate(int256 kwh) pure returns (bytes memory) {
+    return abi.encodePacked(int56(4 * kwh * int256(KWH) + 2));
+}
+
+/// @dev Reads a big-endian number of `size` bytes.
+function field(bytes memory data, uint256 offset, uint256 size) pure returns (uint256 value) {
+    assembly {
+        value := shr(sub(256, mul(8, size)), mload(add(add(data, 32), offset)))
+    }
+}
+
+function slice(bytes memory data, uint256 offset, uint256 size) pure returns (bytes memory piece) {
+    piece = new bytes(size);
+    assembly {
+        mcopy(add(piece, 32), add(add(data, 32), offset), size)
+    }
+}
+
+/// @dev Adds a trade to the running hash of a result's trades, which come in the order of their sellers' sides.
+function withTrade(bytes32 tradesHash, Trade memory trade) pure returns (bytes32) {
+    return keccak256(abi.encode(tradesHash, keccak256(abi.encode(trade))));
 }
 
 function repeat(bytes memory piece, uint256 times) pure returns (bytes memory whole) {

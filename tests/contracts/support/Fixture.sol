@@ -1,10 +1,21 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Phase, Rule, Terms, bookCloses, deliveryEnds, isFlexibility} from "../../../contracts/Types.sol";
-import {Chunk, Header, SignedBid} from "./Api.sol";
-import {Cast} from "./Cast.sol";
-import {KWH, PRICE, Trade, link, order, payload} from "./Encoding.sol";
+import {
+    Chunk,
+    Header,
+    Phase,
+    Rule,
+    Terms,
+    bookCloses,
+    deliveryEnds,
+    isFlexibility
+} from "../../../contracts/Types.sol";
+import {Consent} from "../../../contracts/interfaces/IAccounts.sol";
+import {SignedBid} from "../../../contracts/interfaces/IBidding.sol";
+import {Approval} from "../../../contracts/interfaces/IClearing.sol";
+import {KWH, PRICE, Trade, link, order, payload, withTrade} from "./Encoding.sol";
+import {Market} from "./Market.sol";
 import {Vm, vm} from "./Vm.sol";
 
 struct Placed {
@@ -20,17 +31,21 @@ struct Result {
     bytes[] pages;
     int256[] lossesJ;
     bytes evidence;
+    bytes32 tradesHash;
 }
 
 /// @title Takes a round through its life as a client would, from the logs alone
-abstract contract Fixture is Cast {
+abstract contract Fixture is Market {
     mapping(uint24 round => Placed[]) internal books;
     /// @dev One more than the index in `books` of the standing bid.
     mapping(uint24 round => mapping(address account => mapping(uint8 part => uint256))) internal standing;
     mapping(bytes32 resultHash => bytes[]) internal positions;
-    mapping(bytes32 resultHash => bytes) internal carries;
+    mapping(bytes32 resultHash => bytes) internal tallies;
+    /// @dev The end of the latest delivery so far.
+    uint32 internal busyUntil;
 
-    /// @dev One hour. Prices run from -5 to 20, a seller's bond is 2, a shortfall costs 12 and a surplus earns 1.
+    /// @dev One hour that no other round has, so that the round is alone in its settlement period.
+    /// Prices run from -5 to 20, a seller's bond is 2, a shortfall costs 12 and a surplus earns 1.
     /// The sponsor's bond is 100 tokens, which in a flexibility round asks for 5 kWh. Everyone keeps all earnings.
     function _terms(Rule rule) internal view returns (Terms memory terms) {
         uint32 gate = uint32(block.timestamp + 600);
@@ -39,7 +54,8 @@ abstract contract Fixture is Cast {
         terms.bidding.priceFloor = isFlexibility(rule) ? int48(0) : int48(-5 * PRICE);
         (terms.bidding.priceCap, terms.bidding.bondPrice) = (int48(20 * PRICE), 2e9);
         (terms.resultDeadline, terms.deliveryStart) = (gate + 900, gate + 1200);
-        terms.meterDeadline = gate + 1 days;
+        if (terms.deliveryStart < busyUntil) terms.deliveryStart = busyUntil;
+        terms.meterDeadline = terms.deliveryStart + 1 days;
         (terms.shortfallPrice, terms.surplusPrice) = (int48(12 * PRICE), int48(PRICE));
         (terms.maxLossJ, terms.maxLossBps, terms.requestJ) = (uint48(KWH / 2), 500, uint48(5 * KWH));
         (terms.sponsorBond, terms.providerBps) = (uint96(100 * unit), 2000);
@@ -52,6 +68,7 @@ abstract contract Fixture is Cast {
     }
 
     function _open(Terms memory terms) internal returns (uint24) {
+        if (deliveryEnds(terms) > busyUntil) busyUntil = uint32(deliveryEnds(terms));
         vm.prank(isFlexibility(terms.bidding.rule) ? requester : operator);
         return calendar.open(terms, "");
     }
@@ -109,7 +126,7 @@ abstract contract Fixture is Cast {
     function _postCall(Result memory result, uint256 index) internal view returns (bytes memory) {
         Chunk memory chunk = Chunk(result.books[index], result.fills[index], result.pages);
         if (index == 0) return abi.encodeCall(clearing.post, (_header(result), chunk, "", result.evidence));
-        return abi.encodeCall(clearing.post, (_header(result), chunk, carries[_hash(result)], ""));
+        return abi.encodeCall(clearing.post, (_header(result), chunk, tallies[_hash(result)], ""));
     }
 
     /// @dev Waits for the book to close, and posts every chunk that it can.
@@ -216,20 +233,22 @@ abstract contract Fixture is Cast {
         } else if (log.topics[0] == keccak256("BidCancelled(uint24,address,uint8)")) {
             _replace(round, account, abi.decode(log.data, (uint8)), 0);
         } else if (log.topics[0] == keccak256("ChunkChecked(uint24,bytes32,uint256,bytes,bytes,bytes)")) {
-            (,, bytes memory chunk, bytes memory carry) = abi.decode(log.data, (uint256, bytes, bytes, bytes));
+            (,, bytes memory chunk, bytes memory tally) = abi.decode(log.data, (uint256, bytes, bytes, bytes));
             positions[log.topics[2]].push(chunk);
-            carries[log.topics[2]] = carry;
+            tallies[log.topics[2]] = tally;
         }
     }
 
     function _approval(uint24 round, bytes32 resultHash, address oracle)
         internal
         view
-        returns (bytes[] memory signatures)
+        returns (Approval[] memory approvals)
     {
         bytes32 kind = keccak256("Approval(uint24 round,bytes32 resultHash)");
-        signatures = new bytes[](1);
-        signatures[0] = _sign(oracle, address(clearing), keccak256(abi.encode(kind, round, resultHash)));
+        approvals = new Approval[](1);
+        approvals[0] = Approval(
+            oracle, _sign(oracle, address(clearing), keccak256(abi.encode(kind, round, resultHash)))
+        );
     }
 
     function _signedBid(uint24 round, address account, uint256 revision, bytes memory data)
@@ -240,45 +259,61 @@ abstract contract Fixture is Cast {
         bytes32 kind = keccak256("Bid(uint24 round,address account,uint16 revision,bytes payload)");
         bytes32 hash = keccak256(abi.encode(kind, round, account, revision, keccak256(data)));
         bids = new SignedBid[](1);
-        bids[0] = SignedBid(account, "", data, _sign(account, address(exchange), hash));
+        bids[0] = SignedBid(account, "", data, _sign(account, address(bidding), hash));
     }
 
-    function _signedWithdrawal(address account, address to, uint96 amount, uint256 deadline)
+    /// @dev Signs an action with the account's next nonce. It expires after this second.
+    /// @param kind The EIP-712 type, up to its last field before the nonce.
+    /// @param fields Those after the account, encoded.
+    function _consent(address account, string memory kind, bytes memory fields)
         internal
         view
-        returns (bytes memory)
+        returns (Consent memory)
     {
-        bytes32 kind = keccak256(
-            "Withdrawal(address account,address to,uint96 amount,uint256 nonce,uint256 deadline)"
-        );
-        bytes32 hash = keccak256(abi.encode(kind, account, to, amount, exchange.nonces(account), deadline));
-        return _sign(account, address(exchange), hash);
+        bytes32 typeHash = keccak256(bytes(string.concat(kind, ",uint256 nonce,uint256 deadline)")));
+        bytes memory tail = abi.encode(accounts.nonces(account), block.timestamp);
+        bytes32 hash = keccak256(bytes.concat(abi.encode(typeHash, account), fields, tail));
+        return Consent(block.timestamp, _sign(account, address(accounts), hash));
     }
 
-    function _signedRepayment(address account, uint256 amount, uint256 deadline)
+    function _signedWithdrawal(address account, address to, uint96 amount)
         internal
         view
-        returns (bytes memory)
+        returns (Consent memory)
     {
-        bytes32 kind = keccak256("Repayment(address account,uint96 amount,uint256 nonce,uint256 deadline)");
-        bytes32 hash = keccak256(abi.encode(kind, account, amount, exchange.nonces(account), deadline));
-        return _sign(account, address(exchange), hash);
+        return
+            _consent(account, "Withdrawal(address account,address to,uint96 amount", abi.encode(to, amount));
     }
+
+    /// @dev The consent of an owner that sends the transaction itself.
+    function _inPerson() internal pure returns (Consent memory none) {}
 
     /// @dev One party's side of a trade, as it stands in the fills.
-    function _side(uint24 round, Trade memory trade, bool sells) internal view returns (bytes memory) {
-        bytes32 kind = keccak256(
-            "Trade(uint24 round,uint32 index,address seller,address buyer,uint8 period,uint48 quantityJ,int48 price,int48 charge)"
+    function _side(uint24 round, bytes32 tradesHash, Trade memory trade, bool sells)
+        internal
+        view
+        returns (bytes memory)
+    {
+        bytes32 hash = keccak256(
+            "Trade(uint24 round,bytes32 tradesHash,uint8 epoch,uint32 index,address seller,address buyer,uint8 period,uint48 quantityJ,int48 price,int48 charge)"
         );
-        (address own, address other) = sells ? (trade.seller, trade.buyer) : (trade.buyer, trade.seller);
-        bytes memory signature = _sign(own, address(clearing), keccak256(abi.encode(kind, round, trade)));
-        bytes memory deal = abi.encodePacked(trade.quantityJ, trade.price, trade.charge);
-        return abi.encodePacked(trade.index, other, deal, signature);
+        address signer = sells ? trade.seller : trade.buyer;
+        hash = keccak256(abi.encode(hash, round, tradesHash, exchange.member(signer).signatureEpoch, trade));
+        bytes memory deal = abi.encodePacked(trade.quantityJ, trade.price, trade.charge, uint16(65));
+        deal = bytes.concat(deal, _sign(signer, address(clearing), hash));
+        return abi.encodePacked(trade.index, sells ? trade.buyer : trade.seller, deal);
+    }
+
+    /// @dev The result of a book with one sale and then one purchase, and this one trade between them.
+    function _traded(uint24 round, Trade memory trade) internal view returns (Result memory result) {
+        bytes32 hash = withTrade(0, trade);
+        bytes memory sold = abi.encodePacked(uint16(1), _side(round, hash, trade, true));
+        result = _result(round, abi.encodePacked(sold, uint16(1), _side(round, hash, trade, false)), "");
+        result.tradesHash = hash;
     }
 
     function _seal(uint24 round, address account, bytes memory data) internal view returns (bytes32) {
-        return
-            keccak256(abi.encode(block.chainid, exchange, round, account, bytes32("salt"), keccak256(data)));
+        return keccak256(abi.encode(block.chainid, bidding, round, account, bytes32("salt"), keccak256(data)));
     }
 
     function _assertPhase(uint24 round, Phase phase) internal view {
@@ -287,7 +322,7 @@ abstract contract Fixture is Cast {
 
     function _header(Result memory result) internal pure returns (Header memory header) {
         (header.round, header.lossesJ) = (result.round, result.lossesJ);
-        header.evidenceHash = keccak256(result.evidence);
+        (header.evidenceHash, header.tradesHash) = (keccak256(result.evidence), result.tradesHash);
         header.chunkHashes = new bytes32[](result.books.length);
         for (uint256 i = 0; i < result.books.length; ++i) {
             header.chunkHashes[i] =

@@ -49,9 +49,10 @@ abstract contract UnitTest is Fixture {
         vm.assertEq(_refused(result, bytes4(expected)), expected, "the error's values");
     }
 
-    /// @dev Nothing is locked, and the account has gained this many tokens since it joined.
+    /// @dev Nothing is locked or owed, and the account has gained this many tokens since it joined.
     function _assertGain(address account, int256 tokens) internal view {
         vm.assertEq(_locked(account), 0, "locked");
+        vm.assertEq(_debt(account), 0, "debt");
         vm.assertEq(_free(account) + _pledged(account), uint256(1000 + tokens) * unit, "balance");
     }
 
