@@ -9,11 +9,13 @@ from web3.exceptions import ContractLogicError
 from scripts.market import attach, create, deployment_path, script, sender, user_path, whole_number
 from te_chain.chain import address_bytes, checksummed, keystore_address
 from te_chain.core.errors import InputError
-from te_chain.ledger.deployment import CONTRACTS, Committee, Deployment
+from te_chain.ledger.deployment import CONTRACTS, Committee, Deployment, constructor_arguments
 
 
 @script
-def main(*, oracles="", quorum="", meter="", dso="", provider="", token="", decimals=""):
+def main(
+    *, oracles="", quorum="", meter="", dso="", provider="", supplier="", arbiter="", token="", decimals=""
+):
     """only options."""
     path, passing = deployment_path(), network.rpc.is_child()
     if not passing and path.exists():
@@ -26,7 +28,11 @@ def main(*, oracles="", quorum="", meter="", dso="", provider="", token="", deci
     signers = tuple(_address(post or operator.address) for post in oracles.split(","))
     needed = whole_number("quorum", quorum, 1, 255) if quorum else len(signers) // 2 + 1
     committee = Committee(
-        signers, needed, *(_address(post or operator.address) for post in (meter, dso, provider))
+        signers,
+        needed,
+        *(_address(post or operator.address) for post in (meter, dso, provider)),
+        supplier and _address(supplier),
+        _address(arbiter) if arbiter else None,
     )
 
     txs = {}
@@ -36,22 +42,23 @@ def main(*, oracles="", quorum="", meter="", dso="", provider="", token="", deci
         txs["TestToken"] = create(operator, "TestToken", whole_number("decimals", decimals or 6, 0, 18))
         token = txs["TestToken"].contract_address
         print("This market settles in a test token, which anyone can mint.")
-    # The first three contracts are made for the address that the fourth will have.
+    # Each contract is made with the addresses that the others will have.
     nonce = operator.nonce
-    addresses = [str(operator.get_deployment_address(nonce + step)) for step in range(len(CONTRACTS))]
-    *parts, exchange = addresses
-    for place, name in enumerate(CONTRACTS[:-1]):
-        txs[name] = create(operator, name, exchange, *parts[:place])
-    txs["Exchange"] = create(operator, "Exchange", token, list(committee.to_struct().values()), parts)
+    addresses = {
+        name: str(operator.get_deployment_address(nonce + step)) for step, name in enumerate(CONTRACTS)
+    }
+    for name, arguments in constructor_arguments(addresses, str(token), committee).items():
+        structs = (list(each.values()) if isinstance(each, dict) else each for each in arguments)
+        txs[name] = create(operator, name, *structs)
 
     deployment = Deployment(
         chain_id=web3.eth.chain_id,
         block=min(tx.block_number for tx in txs.values()),
         token=str(token),
-        contracts=dict(zip(CONTRACTS, addresses, strict=True)),
+        contracts=addresses,
         transactions={name: tx.txid for name, tx in txs.items()},
     )
-    print(f"The exchange is at {exchange}. A result needs {needed} of {len(signers)} oracles.")
+    print(f"The exchange is at {addresses['Exchange']}. A result needs {needed} of {len(signers)} oracles.")
     if passing:
         print("This chain ends with Brownie, so no file was written. To keep one, set TE_CHAIN_RPC.")
     else:
@@ -61,7 +68,7 @@ def main(*, oracles="", quorum="", meter="", dso="", provider="", token="", deci
 
 
 def _checked_token(address):
-    """The exchange's constructor asks this too, but only after three contracts have been paid for."""
+    """The exchange's constructor asks this too, but only after the other contracts have been paid for."""
     try:
         attach("TestToken", address).decimals()
     except (ContractLogicError, ValueError, VirtualMachineError):

@@ -18,9 +18,9 @@ from te_chain.chain import Reverted, keystore_address
 from te_chain.chain.keys import read_password
 from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.core.units import format_units
-from te_chain.ledger.compiled import artifact
+from te_chain.ledger.compiled import FOLDERS, VERSION, artifact
 from te_chain.ledger.contract import Event
-from te_chain.ledger.deployment import CONTRACTS, Deployment
+from te_chain.ledger.deployment import Deployment
 from te_chain.ledger.directory import Directory
 from te_chain.ledger.refusals import explain
 
@@ -103,11 +103,11 @@ def sender():
     return account
 
 
-def attach(name, address):
-    """A released contract as a Brownie `Contract`."""
+def attach(name, address, version=VERSION):
+    """Returns a released contract as a Brownie `Contract`."""
     if not web3.eth.get_code(address):
         raise ChainError(f"there is no contract at {address} on chain {web3.eth.chain_id}")
-    return Contract.from_abi(name, address, artifact(name).abi, persist=False)
+    return Contract.from_abi(name, address, artifact(name, FOLDERS[version]).abi, persist=False)
 
 
 def create(account, name, *args):
@@ -122,7 +122,7 @@ def create(account, name, *args):
 
 
 class Market:
-    """The deployment file's contracts: `calendar`, `clearing`, `settlement`, `exchange` and `token`."""
+    """The deployment file's contracts, each under its name in lower case, such as `exchange`, and `token`."""
 
     def __init__(self):
         self.deployment = deployment = Deployment.load(deployment_path())
@@ -130,9 +130,12 @@ class Market:
             raise ChainError(
                 f"the deployment is on chain {deployment.chain_id}, and the node on chain {web3.eth.chain_id}"
             )
-        contracts = (attach(name, deployment.contracts[name]) for name in CONTRACTS)
-        self.calendar, self.clearing, self.settlement, self.exchange = contracts
-        self.token = attach("TestToken", deployment.token)
+        self.version = version = deployment.version
+        for name, address in deployment.contracts.items():
+            setattr(self, name.lower(), attach(name, address, version))
+        if version == 1:
+            self.registry = self.exchange
+        self.token = attach("TestToken", deployment.token, version)
         self.decimals = len(str(self.exchange.UNITS_PER_TOKEN())) - 1
 
     def tokens(self, units):
@@ -146,14 +149,15 @@ class Market:
             )
         return number
 
-    def events(self, contract, name, first_block=0, **indexed):
-        first_block = max(first_block, self.deployment.block)
-        return getattr(contract.events, name).get_logs(argument_filters=indexed, from_block=first_block)
+    def events(self, contract, name, **indexed):
+        return getattr(contract.events, name).get_logs(
+            argument_filters=indexed, from_block=self.deployment.block
+        )
 
     @cached_property
     def directory(self):
         directory = Directory()
-        logs = (log for name in ("Appointed", "Registered") for log in self.events(self.exchange, name))
+        logs = (log for name in ("Appointed", "Registered") for log in self.events(self.registry, name))
         for log in sorted(logs, key=lambda log: (log.blockNumber, log.logIndex)):
             directory.apply(Event(log.event, dict(log.args), log))
         return directory
@@ -166,5 +170,5 @@ class Market:
             web3.eth.call(call, "pending")
         except ContractLogicError as error:
             data = bytes.fromhex(error.data[2:]) if str(error.data).startswith("0x") else b""
-            raise explain(Reverted(data), self.directory.name, self.tokens) from None
+            raise explain(Reverted(data), self.directory.name, self.tokens, self.version) from None
         return function(*args, {"from": account})

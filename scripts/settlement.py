@@ -7,8 +7,7 @@ from te_chain.cli.output import print_table
 from te_chain.core.errors import ChainError
 from te_chain.core.money import lock_unit
 from te_chain.core.terms import TIERS
-from te_chain.ledger.records import Phase
-from te_chain.ledger.wire import decode_payouts
+from te_chain.ledger.records import ENCODINGS, Phase
 
 
 @script
@@ -17,13 +16,13 @@ def main(number):
     market = Market()
     number = market.round_number(number)
     state = market.exchange.getRound(number)
-    phase, first = Phase(state["phase"]), state["openedBlock"]
+    phase = Phase(state["phase"])
     if phase is not Phase.SETTLED:
         print(f"Round {number} is {phase.name.lower()}, so it has no settlement.")
         return {}
     name, unit = market.directory.name, lock_unit(market.decimals)
-    chunks = market.events(market.settlement, "ChunkSettled", first, round=number)
-    ends = market.events(market.exchange, "RoundEnded", first, round=number)
+    chunks = market.events(market.settlement, "ChunkSettled", round=number)
+    ends = market.events(market.exchange, "RoundEnded", round=number)
     gains, rows = Counter(), []
 
     def add(log, account, held, credited, **more):
@@ -34,16 +33,20 @@ def main(number):
             {"account": name(account), **shown, **more, "transaction": log.transactionHash.to_0x_hex()}
         )
 
-    provider = market.exchange.committee(state["committee"])["provider"]
+    provider = market.registry.committee(state["committee"])["provider"]
     for log in chunks:
-        for payout in decode_payouts(bytes(log.args.payouts)):
+        imbalances_units = 0
+        for payout in ENCODINGS[market.version].decode_payouts(bytes(log.args.payouts)):
             more = {
                 "tier": None if payout.tier is None else TIERS[payout.tier],
-                "debt": market.tokens(payout.debt_units),
-                "readings": "missing" if payout.readings_missing else None,
+                "debt": market.tokens(payout.debt_units) if payout.debt_units else None,
+                "readings": "by run" if payout.held else "missing" if payout.readings_missing else None,
             }
+            imbalances_units += payout.imbalance_units
             add(log, payout.account, payout.lock_micro * unit, payout.credit_units, **more)
         add(log, str(provider), 0, log.args.toProvider)
+        if imbalances_units:
+            add(log, _other_side(market, number, state), 0, -imbalances_units)
     for log in ends:
         bond = market.calendar.getTerms(number)["sponsorBond"]
         add(log, str(state["sponsor"]), int(bond), log.args.toPledge + log.args.toSponsor)
@@ -52,3 +55,9 @@ def main(number):
     print_table(f"Round {number} is settled. In tokens:", rows)
     print("\nThe gains sum to zero.")
     return dict(gains)
+
+
+def _other_side(market, number, state):
+    """Returns who takes a round's imbalances: the supplier, or else the requester of flexibility."""
+    supplier = str(market.periods.getPeriod(market.periods.placeOf(number)[0])["supplier"])
+    return supplier if int(supplier, 16) else str(state["sponsor"])

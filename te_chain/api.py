@@ -38,7 +38,7 @@ from te_chain.markets.auction import Auction
 
 if TYPE_CHECKING:
     from te_chain.audit import AuditReport
-    from te_chain.client.arbiter import Arbiter
+    from te_chain.audit.arbiter import Arbiter
     from te_chain.client.oracle import Oracle
 
 
@@ -539,7 +539,7 @@ class Market:
         Raises:
             InputError: The key has never been appointed the arbiter.
         """
-        from te_chain.client.arbiter import Arbiter
+        from te_chain.audit.arbiter import Arbiter
 
         return Arbiter(self._ledger, key)
 

@@ -54,7 +54,11 @@ class View:
 
 
 class Strategy(ABC):
-    """Chooses prices. The agent chooses quantities, and holds every quote to the need's limit."""
+    """The base class of a bidding strategy: implement `quote`, and `learn` if it keeps state.
+
+    A strategy chooses prices, in billionths of the currency for one kWh. The agent chooses quantities, and
+    holds every quote to the need's limit.
+    """
 
     @abstractmethod
     def quote(self, need: Need, view: View) -> int | None:

@@ -2,9 +2,9 @@
 
 import click
 
+from te_chain.audit.arbiter import Arbiter
 from te_chain.cli.role import Caller, role_options
 from te_chain.cli.serving import serve, service_options
-from te_chain.client.arbiter import Arbiter
 
 
 @click.command("arbiter")

@@ -162,8 +162,10 @@ class Tariffs(Section):
         None, description="Members consent to daily prices down to this. By default, the lowest given here."
     )
     standing_charge: float = Field(0, ge=0, le=10_000, description="Paid by each member for each day.")
-    network_fee: Price = Field(0, ge=0, description="Paid to the DSO for each kWh that a meter imports.")
-    tax: Price = Field(0, ge=0, description="Paid for each kWh that a meter imports.")
+    network_fee: Annotated[Price, Field(ge=0)] = Field(
+        0, description="Paid to the DSO for each kWh that a meter imports."
+    )
+    tax: Annotated[Price, Field(ge=0)] = Field(0, description="Paid for each kWh that a meter imports.")
     metering_days: int = Field(
         3,
         ge=1,

@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+from collections import Counter
 from decimal import Decimal
 
 import pytest
@@ -102,10 +103,14 @@ def test_brownie_deploys_and_bids_and_te_chain_settles_and_audits(server, reques
     market.meter(key("meter"), number, {SELLER: [30.0], BUYER: [-40.5]})
 
     lines = [line.split() for line in brownie(None, "settlement", number).splitlines()]
-    shown = {words[0]: Decimal(words[3]) for words in lines if words and words[-1].startswith("0x")}
+    shown = Counter()
+    for words in (words for words in lines if words and words[-1].startswith("0x")):
+        shown[words[0]] += Decimal(words[3])
     ledger = Ledger(market.chain, Deployment.load(tmp_path / "deployment.json"))
     gains = net_payouts_units(ledger, ledger.round(number))
-    assert shown == {ledger.directory().name(own): Decimal(f"{units}e-18") for own, units in gains.items()}
+    assert dict(shown) == {
+        ledger.directory().name(own): Decimal(f"{units}e-18") for own, units in gains.items()
+    }
     assert ledger.balances(key(SELLER).address).total_units == (Decimal("50000.5") + shown[SELLER]) * 10**18
     assert shown[BUYER] < 0 and shown["dso"] > 0
 

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -47,3 +48,21 @@ def test_wrong_readings_are_refused(market, scenario):
         with pytest.raises(InputError, match=message):
             market.meter(KEYS["meter"], number, readings)
     assert market.round(number)["readings"] == []
+
+
+def test_every_exported_function_documents_each_of_its_parameters():
+    exported = [getattr(te_chain, name) for name in te_chain.__all__]
+    assert all(each.__doc__ for each in exported)
+    methods = [
+        getattr(owner, name)
+        for owner in (te_chain.Market, te_chain.Orders)
+        for name in vars(owner)
+        if name[0] != "_"
+    ]
+    undocumented = [
+        f"{function.__qualname__}: {name}"
+        for function in (*filter(inspect.isfunction, exported), *methods)
+        for name in inspect.signature(function).parameters
+        if name != "self" and name not in function.__doc__
+    ]
+    assert undocumented == []

@@ -1,19 +1,16 @@
-"""The arbiter's service: it verifies each accepted result as an audit does, and voids one that fails."""
+"""The arbiter's service: it audits each accepted result, and voids one that fails."""
 
 import logging
 
+from te_chain.audit.gaps import missing_events
+from te_chain.audit.rounds import audit_round
 from te_chain.chain import Key
 from te_chain.client.following import Follower
-from te_chain.client.published import read_auction
 from te_chain.client.service import Service, describe
-from te_chain.client.verification import faults_of
-from te_chain.core.errors import InputError, TeChainError
-from te_chain.core.results import Fault
+from te_chain.core.errors import ChainError, InputError, TeChainError
 from te_chain.ledger import posting
-from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
-from te_chain.ledger.records import Phase, Proposal, RoundRecord
-from te_chain.ledger.results import read_result
+from te_chain.ledger.records import Phase, RoundRecord
 
 _RETRY_S = 10
 _MAX_REASON_CHARACTERS = 300
@@ -59,7 +56,7 @@ class Arbiter(Service):
         if record.phase is not Phase.CLEARED or record.accepted is None or not is_mine:
             self._done.add(record.number)
             return False
-        faults = [f"{fault.rule}: {fault.message}" for fault in self._faults(record, record.accepted)[:5]]
+        faults = self._faults(record)
         if not faults:
             self.log("upheld", round=record.number)
         elif now >= record.payable_at:
@@ -73,10 +70,9 @@ class Arbiter(Service):
         self._done.add(record.number)
         return True
 
-    def _faults(self, record: RoundRecord, accepted: Proposal) -> tuple[Fault, ...]:
-        """A result that cannot be read has not been shown to be right, so it is voided too."""
-        try:
-            auction = read_auction(self.ledger, record)
-            return faults_of(auction, read_result(self.ledger, record, auction.book, accepted))
-        except UnreadableError as error:
-            return (Fault("evidence", str(error)),)
+    def _faults(self, record: RoundRecord) -> list[str]:
+        """Returns the audit's findings. Events that this node has left out are no fault of the result."""
+        findings = audit_round(self.ledger, record).findings
+        if gap := next((finding for finding in findings if finding.rule == missing_events("").rule), None):
+            raise ChainError(gap.message)
+        return [f"{finding.rule}: {finding.message}" for finding in findings[:5]]
