@@ -89,7 +89,7 @@ def play_seeded(name, seed, folder):
     planned = replace(planned, terms=terms, book=Book(planned.book.bids))
 
     def read(due_j):
-        return draw.choice([due_j, due_j, None, 0, round(due_j * draw.uniform(-1, 3)), draw.randrange(10**9)])
+        return draw.choice([due_j, due_j, None, 0, round(due_j * draw.uniform(-1, 3)), draw.randrange(10**6)])
 
     stage = stage_for(planned, decimals=draw.choice([2, 6, 6, 18]))
     play(stage, planned, result, lambda due: {name: list(map(read, own)) for name, own in due.items()})

@@ -33,8 +33,9 @@ def test_filters(api, history):
     (payout,) = api.items("payouts", account=address.lower())
     assert (payout["name"], payout["round"], payout["readings_j"]) == ("a", 1, [0])
     # It sold 10 kWh at 5 and delivered none, at 9 for each. Its bond of 20 left 20 as debt.
-    amounts = [payout["amounts_units"][key] for key in ("energy", "imbalance", "debt")]
-    assert amounts == ["50000000", "-90000000", "20000000"]
+    assert payout["amounts_units"] == {"energy": "50000000", "imbalance": "-90000000"}
+    (moved,) = api.items("movements", account=address, round=1)
+    assert (moved["amount_units"], moved["debt_change_units"]) == ("-20000000", "20000000")
     assert payout in api.items("payouts", transaction=payout["transaction"].upper().replace("0X", "0x"))
     assert [own["name"] for own in api.items("accounts", search="REQ")] == ["requester"]
     assert api.items("accounts", search="%") == []

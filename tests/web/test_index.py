@@ -8,7 +8,7 @@ from te_chain.core.errors import ChainError, InputError
 from te_chain.ledger.ledger import Ledger
 from te_chain.web.indexer import Indexer
 from te_chain.web.store import Store
-from tests.audit.rounds import local, play, stage_for
+from tests.audit.rounds import after_the_last, local, play, stage_for
 from tests.ledger.harness import buy, sell
 from tests.web.support import Api, contents, rebuilt
 
@@ -50,7 +50,7 @@ def test_a_reorganisation_undoes_only_what_it_dropped(stage, monkeypatch, restar
     ledger, store = stage.ledger, Store()
     indexer = Indexer(ledger, store)
     play(stage, FIRST)
-    number = stage.open(SECOND)
+    number = stage.open(after_the_last(stage, SECOND))
     indexer.sync()
     fork, fork_block = ledger.chain.snapshot(), ledger.chain.head().number
     stage.bid(number, SECOND)
@@ -61,7 +61,9 @@ def test_a_reorganisation_undoes_only_what_it_dropped(stage, monkeypatch, restar
     ledger.chain.revert(fork)
     stage.bid(number, local(sell("c", 2, 1)))
     expected, read, events = rebuilt(ledger), [], ledger.events
-    monkeypatch.setattr(ledger, "events", lambda *span: read.append(span) or events(*span))
+    monkeypatch.setattr(
+        ledger, "events", lambda *span, **named: read.append((*span, *named)) or events(*span, **named)
+    )
     assert (Indexer(ledger, store) if restarts else indexer).sync()
     assert contents(store) == expected
     assert [len(expected["rounds"]), len(expected["orders"]), expected["status"]["audit"]] == [2, 3, None]
@@ -92,8 +94,8 @@ def test_a_failure_keeps_the_work_so_far_and_is_not_shown(history, tmp_path, mon
     ledger = Ledger(history.ledger.chain, history.ledger.deployment)
     store, events = Store(), ledger.events
 
-    def failing(*span):
-        for event in events(*span):
+    def failing(*span, **named):
+        for event in events(*span, **named):
             if event.name == "Released":
                 raise ChainError("http://node/secret does not answer")
             yield event

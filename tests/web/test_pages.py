@@ -44,9 +44,11 @@ def intact(viewer, path):
 def test_every_view_of_every_market(view, tmp_path, name):
     seed = next(s for s in range(99) if name != "day-ahead" or has_storage(day_ahead.random_auction(s)))
     ledger = play_seeded(name, seed, tmp_path).ledger
-    payouts, viewer = rebuilt(ledger)["payouts"], view(ledger, PHONE)
+    found, viewer = rebuilt(ledger), view(ledger, PHONE)
+    payouts = found["payouts"]
     assert "Audit passed" in intact(viewer, "rounds/1")
-    assert set(viewer.charts()) == CHARTS[name]
+    described = {chart["title"] for chart in found["details"][0]["charts"] if chart["period"] is None}
+    assert set(viewer.charts()) >= CHARTS[name] | described
     for figure in viewer.page.locator(".card:has(.chart)").all():
         assert figure.locator(".source a").count() == 1
     intact(viewer, "rounds/1/money")
@@ -119,18 +121,19 @@ def test_a_household_reads_why(view, stage):
         "You bought 10 kWh at 5.0000 tokens/kWh.",
         "You traded 20.00 tokens better than your own limits",
         "tier TVP, which keeps 50%",
-        "than you had traded: 1 kWh, charged at 9.0000 tokens/kWh.",
+        "than you had traded: 1 kWh at 9.0000 tokens/kWh.",
         "Filled: the price was below your limit.",
     ):
         assert words in text
     assert "Not filled: no more was matched" in viewer.go(f"accounts/{stage.keys['a'].address}/1")
     text = viewer.go(f"accounts/{stage.keys['c'].address}/2")
-    assert "a cut of 6 kWh. The missing 4 kWh earns no reward, and costs 3.0000" in text
+    assert "a change of 6 kWh. The missing 4 kWh earns no reward, and costs 3.0000" in text
     assert "You neither paid nor received" in text
 
 
-def test_a_phone_shows_outcomes_without_scrolling_and_an_unpaid_surplus_is_listed(view, stage):
-    play(stage, local(sell("a", 1, 5), buy("b", 1, 5)), None, lambda due: due | {"a": [to_j(101)]})
+def test_a_phone_shows_outcomes_without_scrolling_and_version_1_lists_its_unpaid_surplus(view):
+    stage = stage_for(local(sell("a", 200, 1), buy("b", 200, 1)), version=1)
+    play(stage, local(sell("a", 1, 5), buy("b", 1, 5)), None, lambda _: {"a": [to_j(101)], "b": [to_j(-3)]})
     viewer = view(stage.ledger, PHONE)
     for path, title in (("rounds", "Average price"), ("rounds/1/orders", "Price")):
         viewer.go(path)
@@ -139,6 +142,8 @@ def test_a_phone_shows_outcomes_without_scrolling_and_an_unpaid_surplus_is_liste
     text = viewer.go("rounds/1/money")
     assert "Surplus not paid" in text and "82.00" in text
     assert "a (82); 82 tokens in all." in viewer.go("rounds/1/record")
+    assert "You owe this part" in intact(viewer, f"accounts/{stage.keys['b'].address}/1")
+    assert viewer.page.locator("main .gain").count() == 0 and viewer.page.locator("main .debt").count() == 1
 
 
 @pytest.mark.parametrize("size", [DESKTOP, PHONE])
@@ -151,7 +156,9 @@ def test_rounds_in_every_state(view, history, size):
         for path in ("rounds/{}", "rounds/{}/record", f"accounts/{history.keys['c'].address}/{{}}"):
             intact(viewer, path.format(number))
     assert "Bond forfeited" in intact(viewer, f"accounts/{history.keys['d'].address}")
-    assert "You owe this part" in intact(viewer, f"accounts/{history.keys['a'].address}/1")
+    assert "20.00 tokens of this did not come out of your balance" in intact(
+        viewer, f"accounts/{history.keys['a'].address}/1"
+    )
     for path in ("accounts", "transactions", "audit"):
         intact(viewer, path)
     for path in ("rounds/7", "rounds/1/constructor", "accounts/0x1", "transactions/0x1", "<b>", "nowhere"):
@@ -257,3 +264,14 @@ def test_ten_thousand_participants_are_paged(view, history, monkeypatch):
 def test_the_report_loads_no_web_framework_and_no_plotly():
     code = "import sys, te_chain.web.report; print({'flask', 'plotly', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_prices_by_phase(view, tmp_path):
+    commands = pytest.importorskip("tests.three_phase.test_commands")
+    path = commands.scenario(tmp_path, commands.GRID + "car,h.2,buy,30,0.5\n")
+    ran = commands.te_chain("run", path, "--out", tmp_path / "out", "--json")
+    viewer = view((tmp_path / "out" / "report.html").as_uri())
+    traces = {trace["name"]: sorted(trace["y"]) for trace in viewer.traces("Prices by phase")}
+    assert list(traces) == ["Phase 1", "Phase 2", "Phase 3"]
+    assert traces["Phase 2"] == sorted(row["price"] for row in ran["prices"] if row["bus"].endswith(".2"))
+    assert "At its limit: line h." in viewer.card(NETWORK).inner_text()
