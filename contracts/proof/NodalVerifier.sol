@@ -3,7 +3,7 @@ pragma solidity 0.8.39;
 
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
-import {Chunk, Header, Proof, Role, Rule, Terms} from "../Types.sol";
+import {Chunk, Header, Parts, Proof, Role, Rule, Terms} from "../Types.sol";
 import {ICalendar} from "../interfaces/ICalendar.sol";
 import {IResultVerifier} from "../interfaces/IResultVerifier.sol";
 import {Entry, Order, Wire} from "../libraries/Wire.sol";
@@ -57,11 +57,9 @@ contract NodalVerifier is INodalProver, IResultVerifier {
     error NotNodal(uint24 round);
 
     /// @notice Binds the verifier to one deployment.
-    /// @param calendar Keeps each round's terms.
-    /// @param clearing Checks each result's fills against its book and its prices.
-    // slither-disable-next-line missing-zero-check (the audit checks every binding of a deployment)
-    constructor(ICalendar calendar, address clearing) {
-        (CALENDAR, CLEARING) = (calendar, clearing);
+    /// @param parts The deployment's addresses.
+    constructor(Parts memory parts) {
+        (CALENDAR, CLEARING) = (ICalendar(parts.calendar), parts.clearing);
     }
 
     /// @inheritdoc IResultVerifier

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Admittance, Branch, Bus, Cost, Cursor, Limit, Records, Setpoint, Voltage} from "./Records.sol";
+import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
+
+import {Admittance, Band, Branch, Bus, Cost, Cursor, Limit, Records, Setpoint, Voltage} from "./Records.sol";
 
 /// @notice A bus whose branches are still being added up.
 struct Node {
@@ -27,8 +29,14 @@ struct Flow {
     uint256 period;
     // The buses that still have branches to come, by slot.
     Node[] nodes;
+    // The voltage limits of the bus that was opened last.
+    Band band;
     // How far the slack bus's real balance may be off, in Q80.
     int256 slackTolerance;
+    // Twice the worth of the distance from each priced voltage to its limit, and twice that of every injection,
+    // in Q32.
+    uint256 voltageGap;
+    uint256 turnover;
     // The size below which a branch's stiffness or twist counts as zero, in Q32.
     int256 negligible;
     // Whether a branch has had a stiffness that is negative, or less than its twist.
@@ -50,16 +58,16 @@ struct Flow {
 /// docs/proof.md derives the formulas and the error that the tolerances admit.
 /// @dev Nothing here can overflow, whatever the proof holds. The widths of the records bound a voltage and an
 /// admittance by 2^87 and a cost by 2^119. So a product of voltages is under 2^144 in Q140, an end's power
-/// under 2^126 in Q80, and an injection under 2^132. A cost times either is under 2^253, and is cut to Q32 before it
-/// joins a sum.
-/// These functions run for every bus, so they use `if` and `revert`: `require` builds its error even when it passes.
+/// under 2^126 in Q80, and an injection under 2^132. A cost times either is under 2^253, and is cut to Q32 before
+/// it joins a sum. These functions run for every bus, so they use `if` and `revert`: `require` would build its
+/// error even when it passes.
 library Physics {
     /// @dev 2^-40 per unit, in Q80.
     int256 internal constant POWER_TOLERANCE = 1 << 40;
     /// @dev 2^-16 of the table's unit of price, times one per unit of power, in Q32.
     int256 internal constant GRADIENT_TOLERANCE = 1 << 16;
-    /// @dev 5e-6 on |V|^2, which is 2.5e-6 per unit on |V|, in Q30.
-    int256 private constant VOLTAGE_TOLERANCE = 5369;
+    /// @dev 5e-6 on |V|^2, which is 2.5e-6 per unit on |V|, in Q38.
+    int256 private constant VOLTAGE_TOLERANCE = 1_374_390;
     /// @dev 2^-76 on |V|^2, in Q80.
     int256 private constant SETPOINT_TOLERANCE = 16;
     /// @dev One part in this many of a squared limit, which is 0.002% of the limit.
@@ -111,9 +119,15 @@ library Physics {
             (node.costRe, node.costIm) = (re, im);
             (node.realMismatch, node.reactiveMismatch) = (-real, -reactive);
             // Scaling every voltage scales every power twice over. The branches add what differs from that.
-            (node.byMagnitude, node.byAngle) = ((re * real + im * reactive) >> 103, 0);
+            re = (re * real + im * reactive) >> 103;
+            (node.byMagnitude, node.byAngle) = (re, 0);
+            flow.turnover += SignedMath.abs(re);
 
             next = record.skip(Records.BUS_BYTES);
+            if (bus.flags() & Records.NEW_BAND != 0) {
+                flow.band = Band.wrap(next.word());
+                next = next.skip(Records.BAND_BYTES);
+            }
             if (bus.flags() & Records.HOLDS_VOLTAGE == 0) {
                 _checkVoltage(flow, node, record);
             } else {
@@ -319,18 +333,19 @@ library Physics {
 
     /// @dev A voltage limit's multiplier is its term in `byMagnitude`: positive for an upper limit.
     function _checkVoltage(Flow memory flow, Node memory node, Cursor record) private pure {
-        Bus bus = Bus.wrap(record.word());
+        Band band = flow.band;
         unchecked {
             (int256 over, int256 under) =
-                ((node.squared >> 110) - bus.highest(), bus.lowest() - (node.squared >> 110));
+                ((node.squared >> 102) - band.highest(), band.lowest() - (node.squared >> 102));
             if (over > VOLTAGE_TOLERANCE || under > VOLTAGE_TOLERANCE) {
                 revert VoltageLimitBroken(flow.period, node.bus);
             }
             if (Cursor.unwrap(record) != flow.priced) return;
             int256 multiplier = _takeMultiplier(flow);
-            if ((multiplier > 0 ? over : under) < -VOLTAGE_TOLERANCE) {
-                revert InventedCongestion(flow.period, node.bus);
-            }
+            int256 excess = multiplier > 0 ? over : under;
+            if (excess < -VOLTAGE_TOLERANCE) revert InventedCongestion(flow.period, node.bus);
+            // The one stands for the rounding of the limit.
+            flow.voltageGap += (SignedMath.abs(multiplier) * (SignedMath.abs(excess) + 1)) >> 38;
             node.byMagnitude += multiplier;
         }
     }
@@ -350,19 +365,24 @@ library Physics {
         } else if (stiffness <= 0 || _exceeds(twist, stiffness)) {
             flow.indefinite = true;
         } else {
-            uint256 size = uint256(twist < 0 ? -twist : twist);
-            uint256 ratio = (size << 64) / uint256(stiffness) + 1;
-            flow.loopCompliance += (1 << 160) / uint256(stiffness) + 1;
-            flow.loopTwist += ((ratio * size) >> 64) + 1;
+            // The stiffness is between 2^16 and 2^150 here, and the twist is no larger.
+            unchecked {
+                uint256 size = SignedMath.abs(twist);
+                uint256 ratio = (size << 64) / uint256(stiffness) + 1;
+                flow.loopCompliance += (1 << 160) / uint256(stiffness) + 1;
+                flow.loopTwist += ((ratio * size) >> 64) + 1;
+            }
         }
     }
 
+    /// @dev Returns the next multiplier's value, and moves past it.
     function _takeMultiplier(Flow memory flow) private pure returns (int256 value) {
         value = int128(int256(flow.multiplier.word()));
         flow.multiplier = flow.multiplier.skip(32);
         _findPriced(flow);
     }
 
+    /// @dev Notes which record the next multiplier belongs to.
     function _findPriced(Flow memory flow) private pure {
         bool more = Cursor.unwrap(flow.multiplier) < Cursor.unwrap(flow.multipliersEnd);
         flow.priced = more ? Cursor.unwrap(flow.page.skip(flow.multiplier.word() >> 128)) : 0;

@@ -8,9 +8,12 @@ pragma solidity 0.8.39;
 /// @notice A place in the calldata.
 type Cursor is uint256;
 
-/// @notice A bus: flags 1 | slot 1 | bus 2 | branch count 2 | lowest |V|^2 4 | highest |V|^2 4 (both Q30).
-/// Then come a `Setpoint` if it holds its voltage, an `Admittance` if it has a shunt, and its branches.
+/// @notice A bus: flags 1 | slot 1 | bus 2 | branch count 2. Then come a `Band` if its voltage limits are not those
+/// of the bus before, a `Setpoint` if it holds its voltage, an `Admittance` if it has a shunt, and its branches.
 type Bus is uint256;
+
+/// @notice The lowest |V|^2 5 | the highest 5, in per unit and Q38.
+type Band is uint256;
 
 /// @notice The |V|^2 that a bus holds: 11, in Q80.
 type Setpoint is uint256;
@@ -42,6 +45,7 @@ type Cost is uint256;
 
 using Records for Cursor global;
 using Records for Bus global;
+using Records for Band global;
 using Records for Setpoint global;
 using Records for Branch global;
 using Records for Admittance global;
@@ -54,7 +58,8 @@ using Records for Cost global;
 /// @title Reads the packed records of a network and of a proof
 /// @dev Reads are not bounds-checked. Each caller checks that it ends exactly at the end of its bytes.
 library Records {
-    uint256 internal constant BUS_BYTES = 14;
+    uint256 internal constant BUS_BYTES = 6;
+    uint256 internal constant BAND_BYTES = 10;
     uint256 internal constant SETPOINT_BYTES = 11;
     uint256 internal constant BRANCH_BYTES = 2;
     uint256 internal constant ADMITTANCE_BYTES = 22;
@@ -68,6 +73,7 @@ library Records {
     uint256 internal constant HOLDS_VOLTAGE = 1;
     uint256 internal constant SLACK = 2;
     uint256 internal constant SHUNT = 4;
+    uint256 internal constant NEW_BAND = 8;
 
     // A branch's flags.
     uint256 internal constant PLAIN = 1;
@@ -122,14 +128,14 @@ library Records {
         return uint16(Bus.unwrap(bus) >> 208);
     }
 
-    /// @notice Returns a bus's lowest allowed |V|^2, in Q30.
-    function lowest(Bus bus) internal pure returns (int256) {
-        return int256(uint256(uint32(Bus.unwrap(bus) >> 176)));
+    /// @notice Returns the lowest allowed |V|^2, in Q38.
+    function lowest(Band band) internal pure returns (int256) {
+        return int256(Band.unwrap(band) >> 216);
     }
 
-    /// @notice Returns a bus's highest allowed |V|^2, in Q30.
-    function highest(Bus bus) internal pure returns (int256) {
-        return int256(uint256(uint32(Bus.unwrap(bus) >> 144)));
+    /// @notice Returns the highest allowed |V|^2, in Q38.
+    function highest(Band band) internal pure returns (int256) {
+        return int256(uint256(uint40(Band.unwrap(band) >> 176)));
     }
 
     /// @notice Returns the |V|^2 that a bus holds, in Q80.

@@ -53,11 +53,15 @@ library Walk {
 
     /// @dev The declared losses may be off by one part in this many, besides the network's allowance for rounding.
     uint256 private constant LOSS_PARTS = 50_000;
+    /// @dev Voltage limits that are priced, but not quite met, may hide one part in this many of the turnover.
+    uint256 private constant TURNOVER_PARTS = 50_000;
 
     uint256 private constant STATE_BYTES = Records.VOLTAGE_BYTES + Records.COST_BYTES;
 
     /// @notice A bus's price is not its marginal cost, held to the cap and the floor.
     error WrongPrice(uint256 period, uint256 bus);
+    /// @notice A voltage limit is too far from binding for the price that it is given.
+    error VoltagePriceTooHigh(uint256 period);
     /// @notice A multiplier belongs to no limit of the network, or the multipliers are out of order.
     error UnknownLimit(uint256 period);
 
@@ -123,6 +127,14 @@ library Walk {
             progress.worstGap <= PRICE_ROUNDING + progress.largestPrice / LARGEST_PRICE_PARTS,
             WrongPrice(flow.period, progress.worstBus)
         );
+        // Next to a bus that holds its voltage, a limit can be within its tolerance whatever the dispatch. A huge
+        // multiplier there would move prices, so the distance to the limit must also be worth next to nothing.
+        // The second term, the largest price times 2^-19 per unit, serves a period in which nothing flows.
+        require(
+            flow.voltageGap <= flow.turnover / TURNOVER_PARTS + (uint256(progress.largestPrice) << 14),
+            VoltagePriceTooHigh(flow.period)
+        );
+        (flow.voltageGap, flow.turnover) = (0, 0);
         if (!flow.isGlobal()) progress.onlyStationary = true;
         (progress.largestPrice, progress.worstGap, flow.loopCompliance, flow.loopTwist) = (0, 0, 0, 0);
         ++flow.period;

@@ -40,6 +40,7 @@ COMMANDS = {
     "agent": ("agent", "Participant: bid in every round automatically."),
     "oracle": ("oracle", "Oracle: open, clear, verify and settle rounds."),
     "arbiter": ("arbiter", "Arbiter: void any result that fails verification."),
+    "prove": ("prove", "Anyone: clear a nodal round whose oracles are late, with a proof."),
     "meter": ("settling", "Meter agent: settle or correct the days and rounds that a file covers."),
     "settle": ("settling", "Finish rounds and days that are due, with no role."),
     "status": ("status", "Show the tariff, rounds, days, balances and debts."),

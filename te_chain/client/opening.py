@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from te_chain.chain import Key, Receipt
+from te_chain.client.commitment import commitment
 from te_chain.client.following import follow
 from te_chain.client.published import fixed_load_payloads, round_document
 from te_chain.core.errors import InputError
@@ -129,6 +130,7 @@ class Draft:
     auction: Auction
     opening: Opening
     currency: str | None
+    may_prove: bool = True  # whether the verifier may serve it
 
     def open(self, ledger: Ledger, key: Key) -> tuple[int, list[Receipt]]:
         """Opens the round. Returns its number, and the receipts."""
@@ -153,8 +155,20 @@ class Draft:
     def _publish(self, ledger: Ledger, key: Key, function: str, *args: int) -> list[Receipt]:
         """Publishes the network first, so that no round is ever open without it."""
         document, pieces = round_document(self.auction, self.currency)
-        tx = ledger.calendar.tx(function, self.opening.to_struct(), *args, document)
+        tx = ledger.calendar.tx(function, self._with_verifier(ledger).to_struct(), *args, document)
         return [*ledger.publish(key, pieces), ledger.send(key, tx)]
+
+    def _with_verifier(self, ledger: Ledger) -> Opening:
+        """Returns the opening, which names the verifier if that can serve. Warns if it should and cannot."""
+        auction = replace(self.auction, terms=self.opening.terms)
+        network_hash, obstacle = commitment(auction) if self.may_prove else (None, None)
+        if network_hash and ledger.version > 1:
+            return replace(self.opening, verifier=ledger.verifier.address, network_hash=network_hash)
+        # On version 1 that goes without saying, unless the scenario asks for the proof.
+        if (network_hash or obstacle) and (ledger.version > 1 or auction.parameters.get("proof")):
+            cause = obstacle or "this deployment is version 1, which has no verifier"
+            warn(f"the contracts will not prove the prices, so a quorum of oracles is trusted: {cause}")
+        return self.opening
 
 
 def _next_start(terms: Terms, earliest: int) -> int:

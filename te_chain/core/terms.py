@@ -41,7 +41,7 @@ class Terms:
     downward: bool = False  # whether it asks for less net export, not more
     earn: EarnSplit = NO_SPLIT
     # Whether a nodal period may declare losses a few joules below zero. Version 1 contracts refuse them.
-    negative_rounding: bool = field(default=False, compare=False)
+    negative_rounding: bool = field(default=True, compare=False)
 
     @property
     def end_utc_s(self) -> int:

@@ -159,7 +159,6 @@ def constructor_arguments(
     parts = {part: addresses[name] for name, part in PARTS.items()}
     arguments: dict[str, list[Any]] = {name: [parts] for name in CONTRACTS}
     arguments["Registry"].append(committee.to_struct())
-    arguments["NodalVerifier"] = [parts["calendar"], parts["clearing"]]
     arguments["Exchange"].append(token)
     return arguments
 

@@ -32,6 +32,11 @@ class Opening:
         return self.gate_closes + self.reveal_window_s
 
     @property
+    def is_proven(self) -> bool:
+        """Whether the verifier contract must prove the round's result."""
+        return self.verifier != NO_VERIFIER and self.network_hash != NO_HASH
+
+    @property
     def oracles_late_at(self) -> int:
         """The time from which a proven result needs no oracle."""
         return (self.book_closes + self.result_deadline) // 2
@@ -86,6 +91,7 @@ class Opening:
             max_loss_bps=struct["maxLossBps"],
             request_j=struct["requestJ"],
             downward=struct.get("downward", False),
+            negative_rounding="networkHash" in struct,
             earn=EarnSplit(tuple(earn["zBounds"]), tuple(earn["keepBps"]), struct["providerBps"]),
         )
         return cls(

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from te_chain.chain import Receipt, Tx, keccak
-from te_chain.core.proofs import PackedNetwork, Witness
+from te_chain.core.proofs import PackedNetwork, Proof, Witness
 from te_chain.ledger.contract import Contract, items, pack
 
 VERIFIER = "NodalVerifier"
@@ -24,6 +24,11 @@ def network_hash(network: PackedNetwork) -> bytes:
 def proof_hash(witness: Witness) -> bytes:
     """Returns the `proofHash` of a result's header. It depends on the fills and the prices alone."""
     return _chained(segment.claims for segment in witness.segments)
+
+
+def proof_of(verifier: Contract, result_hash: bytes) -> Proof:
+    """Returns what has been proven of a result."""
+    return Proof(verifier.call("proofOf", result_hash))
 
 
 def send_proof(

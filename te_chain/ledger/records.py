@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from te_chain.chain import Log, keccak
 from te_chain.core.orders import Bid, Book, Order, Role
+from te_chain.core.proofs import Proof
 from te_chain.core.settlement import Reading
 from te_chain.core.terms import Terms
 from te_chain.ledger import wire
@@ -78,6 +79,7 @@ class Proposal:
     evidence: bytes
     chunks: list[CheckedChunk] = field(default_factory=list)
     approvals: dict[str, str] = field(default_factory=dict)  # each oracle's transaction
+    proof: Proof = Proof.NONE  # the most that the verifier has proven of it
 
     @property
     def checked(self) -> bool:
@@ -167,6 +169,9 @@ class RoundRecord:
             case "ChunkChecked":
                 chunk = CheckedChunk(args["fills"], args["positions"], next_tally(event), tx_hash)
                 self.proposals[args["resultHash"]].chunks.append(chunk)
+            case "ResultProven":
+                proposal = self.proposals[args["resultHash"]]
+                proposal.proof = max(proposal.proof, Proof(args["proof"]))
             case "ResultApproved":
                 self.proposals[args["resultHash"]].approvals[args["oracle"]] = tx_hash
             case "ResultAccepted":

@@ -16,6 +16,7 @@ from te_chain.ledger.records import Phase
 
 _TOO_LARGE = "an amount is larger than the contracts can hold. Use a smaller one."
 _AGAIN = "Clear the round again from its book on the ledger."
+_BUS = "the bus of index {bus}"
 
 SENTENCES = {
     # Money
@@ -224,6 +225,27 @@ SENTENCES = {
     "ResultNotProven": "the verifier has not proven that result. Post its proof first.",
     "OraclesNotLate": "a result needs the oracles' signatures until {lateAt}.",
     "TooLateToVoid": "round {round} has been payable since {payableAt}, so its result stands.",
+    # Proofs
+    "PowerMismatch": f"in period {{period}}, the proof's power flow does not balance at {_BUS}. {_AGAIN}",
+    "FalseLosses": f"the losses declared for period {{period}} are not the power flow's. {_AGAIN}",
+    "VoltageLimitBroken": f"in period {{period}}, the voltage at {_BUS} is outside its limits. {_AGAIN}",
+    "LineLimitBroken": f"in period {{period}}, a line at {_BUS} carries more than its limit. {_AGAIN}",
+    "InventedCongestion": f"in period {{period}}, a limit at {_BUS} is priced but does not bind. {_AGAIN}",
+    "VoltagePriceTooHigh": f"in period {{period}}, a voltage limit is priced but does not bind. {_AGAIN}",
+    "UnknownLimit": f"in period {{period}}, the proof prices a limit that the network lacks. {_AGAIN}",
+    "MultiplierOutOfRange": f"in period {{period}}, a shadow price at {_BUS} is too large. {_AGAIN}",
+    "NotStationary": f"in period {{period}}, the proof's costs at {_BUS} are not marginal costs. {_AGAIN}",
+    "WrongPrice": f"in period {{period}}, the price at {_BUS} is not its marginal cost. {_AGAIN}",
+    "FillsNotProven": f"the proof is for other fills, or the retailer did not bid the fixed load. {_AGAIN}",
+    "PricesNotProven": f"the proof is for other prices than the result's. {_AGAIN}",
+    "ProofOfAnotherResult": f"the proof is not the one that the result's header names. {_AGAIN}",
+    "WrongNetwork": "the proof's network is not the one that the round commits to. Run `te-chain audit`.",
+    "WrongFixedLoad": "the proof's fixed load is not the one that the round names. Run `te-chain audit`.",
+    "WrongCarry": "this part of the proof does not follow the sender's last. Send the proof from its start.",
+    "MalformedProof": "the proof does not fit the round's network and periods. Build it again.",
+    "ResultIncomplete": "a result is proven only once all its chunks are posted. Post the rest first.",
+    "NotFromClearing": "only the clearing contract shows results to the verifier. Post the result there.",
+    "NotNodal": "round {round} is not a nodal round, so it cannot be proven.",
     # Settling
     "NotDelivered": "a round is paid out once its delivery ends, at {deliveryEnds}.",
     "NotAlone": "round {round} is metered with its whole period, from {periodStart}. Run the command again.",

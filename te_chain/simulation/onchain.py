@@ -121,6 +121,7 @@ class Run:
         scale = 10**settings.token_decimals
         gas = dict(runner.gas)
         gas["setup"] += gas.pop("opening")
+        gas["clearing"] += gas.pop("proof")
         totals = {
             "bills": {name: (debts[keys[name].address] - payouts[name]) / scale for name in players},
             "accounts": accounts,

@@ -38,6 +38,7 @@ from te_chain.simulation.treasury import Treasury
 _ORACLES = ("oracle 1", "oracle 2", "oracle 3")
 _QUORUM = 2
 _SERVICES = ("operator", "meter", "dso", "provider", "tax", *_ORACLES)
+_PURPOSES = {"proposed": "clearing", "signed": "clearing", "accepted": "clearing", "proven": "proof"}
 # The gas that a funder pays for: a service account's, and a participant's.
 _SERVICE_GAS, _PARTICIPANT_GAS = 200_000_000, 10_000_000
 # Where the clock can jump, each step of a round may take this long. Elsewhere it is fitted to the work.
@@ -67,6 +68,8 @@ class Runner:
     The keys guard only a test token. They derive from the funder's key, or else from public seeds.
     """
 
+    may_prove = True  # whether nodal rounds name the verifier
+
     def __init__(
         self,
         chain: Chain,
@@ -80,7 +83,7 @@ class Runner:
         self.keys = {
             member.name: Key.from_seed(secret + b"member " + member.name.encode()) for member in members
         }
-        self.gas = dict.fromkeys(("setup", "opening", "bids", "clearing", "settlement"), 0)
+        self.gas = dict.fromkeys(("setup", "opening", "bids", "clearing", "proof", "settlement"), 0)
         self._members, self._chain = members, chain
         self._fund(funder)
         oracles = tuple(self.service_keys[name].address for name in _ORACLES)
@@ -154,7 +157,8 @@ class Runner:
         else:
             self._send("setup", self._treasury.pledge(self.service_keys["dso"], bond_units, spare))
         self._provide(needs, spare)
-        number, receipts = Draft(auction, self._opening(auction, bond_units), currency).open(ledger, opener)
+        draft = Draft(auction, self._opening(auction, bond_units), currency, self.may_prove)
+        number, receipts = draft.open(ledger, opener)
         self._count("opening", receipts)
         return number
 
@@ -262,7 +266,7 @@ class Runner:
         for oracle in self._oracles:
             oracle.catch_up()
             for event, gas in oracle.gas_by_event.items():
-                self.gas["clearing" if event in ("proposed", "signed") else "settlement"] += gas
+                self.gas[_PURPOSES.get(event, "settlement")] += gas
             oracle.gas_by_event.clear()
 
     def _expect(self, number: int, *phases: Phase) -> RoundRecord:

@@ -8,6 +8,7 @@ import pytest
 
 from te_chain import Chain, ChainError, InputError, Key, Market, MarketError, Orders, Timetable
 from te_chain.chain import Tx
+from te_chain.client import proving
 from te_chain.client.from_scenario import draft_round, read_scenario_round
 from te_chain.client.oracle.metrics import serve_metrics
 from te_chain.core.terms import Rule
@@ -33,8 +34,11 @@ def post_unverified(market, name, number, change, sign=True):
     """What an oracle with a fault in its software would do."""
     ledger, auction = market._ledger, market.auction(number)
     record = ledger.round(number)
-    prepared = posting.prepare(record, auction.book, change(nodal.clear(auction)))
+    result = change(nodal.clear(auction))
+    prepared, witness = proving.prepare(record, auction, result)
     posting.post(ledger, KEYS[name], record, prepared)
+    if witness:
+        proving.prove(ledger, KEYS[name], prepared.header, result, witness)
     if sign:
         ledger.send(KEYS[name], posting.approve_tx(ledger, [KEYS[name]], number, prepared.result_hash))
     return prepared.result_hash
@@ -49,6 +53,12 @@ def dearer_for_the_mill(result):
         for place, fill in enumerate(result.fills)
     )
     return replace(result, prices=prices, fills=fills)
+
+
+def unproven(scenario):
+    """The scenario without the verifier, which would refuse a wrong result before any oracle had to."""
+    scenario.write_text(f"{scenario.read_text()}proof: false\n")
+    return scenario
 
 
 def closed_in_file_order(market, scenario):
@@ -101,8 +111,8 @@ def test_a_kill_after_every_transaction_changes_nothing(market, scenario, monkey
     chain.revert(start)
     sent, accounts, (first, second) = killed = play(kill=True)
     assert killed == undisturbed
-    # Three openings; two chunks, two signatures and two payouts; a forfeit; a cancellation, a release.
-    assert len(sent) == len(set(sent)) == 12
+    # Three openings; two chunks, a proof, two signatures, two payouts; a forfeit; a cancellation, a release.
+    assert len(sent) == len(set(sent)) == 13
     assert near(first["payouts"] | {"shop": 0}, PAYOUTS)
     assert (second["stage"], second["finished"]) == ("cancelled", True)
     assert {row["account"]: row["free"] for row in accounts}["shop"] == 10_000 - 7
@@ -110,7 +120,7 @@ def test_a_kill_after_every_transaction_changes_nothing(market, scenario, monkey
 
 
 def test_a_wrong_result_is_never_signed_and_two_others_agree(market, scenario, caplog):
-    number = closed_in_file_order(market, scenario)
+    number = closed_in_file_order(market, unproven(scenario))
     wrong = post_unverified(market, "oracle1", number, dearer_for_the_mill)
     honest = oracles(market, ORACLES[1:])
     with caplog.at_level(logging.WARNING):
@@ -125,7 +135,7 @@ def test_a_wrong_result_is_never_signed_and_two_others_agree(market, scenario, c
 
 
 def test_a_flood_of_wrong_results_is_not_verified_first(market, scenario):
-    number = closed_in_file_order(market, scenario)
+    number = closed_in_file_order(market, unproven(scenario))
     for nonce in range(4):
         post_unverified(
             market,
@@ -171,7 +181,7 @@ def test_turns_are_staggered_and_pass_over_an_oracle_that_is_down(market, scenar
     assert second.counts == third.counts == {}
     market.chain.wait_until(market.chain.now() + 20)
     take_turns(second, third)
-    assert second.counts == {"cleared": 1, "proposed": 1, "verified": 1, "signed": 1}
+    assert second.counts == {"cleared": 1, "proposed": 1, "proven": 1, "verified": 1, "signed": 1}
     assert third.counts == {"verified": 1, "signed": 1}
     market.wait(number, "meter_deadline")
     market.chain.wait_until(market.chain.now() + 20)

@@ -40,6 +40,8 @@ TERMS = Terms(
 class TrustingRunner(Runner):
     """A runner whose oracles sign without verifying, so that a test can post a wrong result."""
 
+    may_prove = False
+
     def _have_accepted(self, record, auction, result, signatures):
         prepared = posting.prepare(record, auction.book, result, signatures)
         oracles = [self.service_keys[name] for name in ("oracle 1", "oracle 2")]

@@ -10,13 +10,14 @@ from typing import Any
 
 from te_chain.chain import Key, Receipt
 from te_chain.chain.values import to_hex
-from te_chain.client import runs
+from te_chain.client import proving, runs
 from te_chain.client.following import Follower, PeriodOutline, Schedule
 from te_chain.client.published import fixed_load_payloads, read_auction, read_notice
 from te_chain.client.service import Service, describe
 from te_chain.client.tariffs import period_label
 from te_chain.client.verification import faults_of, rule_mismatch
 from te_chain.core.errors import ChainError, InputError, MarketError
+from te_chain.core.proofs import Proof, Witness
 from te_chain.core.results import Result
 from te_chain.ledger import posting, settling, standing
 from te_chain.ledger.deployment import Committee
@@ -32,7 +33,7 @@ from te_chain.markets.auction import Auction
 
 EVENTS = (
     *("opened", "cleared", "proposed", "verified", "rejected", "signed", "settled", "released", "advanced"),
-    *("placed", "closed", "lost_race", "task_failed", "poll_failed"),
+    *("placed", "closed", "proven", "accepted", "lost_race", "task_failed", "poll_failed"),
 )
 _RETRY_S = 60
 # Reverts that mean that someone else did it first.
@@ -50,6 +51,7 @@ class _Work:
     auction: Auction
     posting: Posting | None = None  # this oracle's own result, ready to post
     verified: Result | None = None  # that result, which need not be verified again if it reads back equal
+    witness: Witness | None = None  # what proves it, if the round needs a proof
     valid: dict[bytes, bool] = field(default_factory=dict)  # by result hash
     unreadable: set[str] = field(default_factory=set)  # oracles that proposed what could not be read
 
@@ -122,7 +124,7 @@ class Oracle(Service):
         self._refresh()
         record = self.follower.record(number)
         work = self._work_on(record)
-        self._post(record, _prepare(record, work, result, signatures))
+        self._post(record, work, _prepare(record, work, result, signatures))
 
     def _refresh(self) -> None:
         # The time is read first, so that a book seen as closed has all its bids.
@@ -198,7 +200,10 @@ class Oracle(Service):
 
         checked = sorted((p for p in record.proposals.values() if p.checked), key=lambda p: -len(p.approvals))
         valid = [p for p in checked if work.valid.get(p.result_hash)]
-        unsigned = [p for p in valid if self.key.address not in p.approvals]
+        unproven = [p for p in valid if opening.is_proven and p.proof is Proof.NONE]
+        unsigned = [p for p in valid if self.key.address not in p.approvals and p not in unproven]
+        # With its partners late, a global proof stands in for them.
+        acceptable = [p for p in valid if p.proof is Proof.GLOBAL and self._now >= opening.oracles_late_at]
         waiting = [p for p in checked if p.result_hash not in work.valid]
         # An oracle that was wrong once goes last, so that it cannot use up the round with more of the same.
         wrong = work.unreadable | {p.oracle for p in checked if work.valid.get(p.result_hash) is False}
@@ -222,6 +227,11 @@ class Oracle(Service):
             any(
                 self._try("sign", number, partial(self._sign, proposal, number), proposal.result_hash)
                 for proposal in unsigned
+            )
+            or any(self._try("accept", number, partial(self._accept, p, number)) for p in acceptable[:1])
+            or any(
+                self._try("prove", number, partial(self._prove, record, work, proposal), proposal.result_hash)
+                for proposal in unproven
             )
             or verify_any([p for p in waiting if p.oracle not in wrong or p.result_hash == own_hash])
             or (may_propose and self._try("propose", number, partial(self._propose, record, work)))
@@ -277,14 +287,42 @@ class Oracle(Service):
             opening, last = record.opening, self.ledger.chain.receipt(begun.chunks[-1].tx_hash).block_time
             if self._now < min(last + self._turn_s, (opening.book_closes + opening.result_deadline) // 2):
                 return False
-        if not self._post(record, work.posting):
+        if not self._post(record, work, work.posting):
             return False
         self._retry_at.pop(("verify", record.number, work.posting.result_hash), None)
         return True
 
-    def _post(self, record: RoundRecord, prepared: Posting) -> bool:
+    def _post(self, record: RoundRecord, work: _Work, prepared: Posting) -> bool:
+        """Posts what is missing of this oracle's own result, and then its proof."""
+        number, subject = record.number, to_hex(prepared.result_hash)
         receipts = posting.post(self.ledger, self.key, record, prepared)
-        return self._sent("proposed", record.number, receipts, result=to_hex(prepared.result_hash))
+        if not self._sent("proposed", number, receipts, result=subject):
+            return False
+        if work.witness and work.verified:
+            receipts = proving.prove(self.ledger, self.key, prepared.header, work.verified, work.witness)
+            self._sent("proven", number, receipts, result=subject)
+        return True
+
+    def _prove(self, record: RoundRecord, work: _Work, proposal: Proposal) -> bool:
+        """Proves a valid result whose poster has not. If the verifier refuses, it is not valid after all."""
+        opening, ledger = record.opening, self.ledger
+        since = ledger.chain.receipt(proposal.chunks[-1].tx_hash).block_time + self._turn_s
+        if proposal.oracle != self.key.address and self._now < min(since, opening.oracles_late_at):
+            return False
+        try:
+            result = read_result(ledger, record, work.auction.book, proposal)
+            witness = proving.witness_for(work.auction, result)
+            receipts = proving.prove(ledger, self.key, proposal.header, result, witness)
+        except (RefusedError, MarketError) as error:
+            work.valid[proposal.result_hash] = False
+            subject = {"result": to_hex(proposal.result_hash), "proposer": proposal.oracle}
+            self.log("rejected", logging.WARNING, round=record.number, **subject, faults=[f"proof: {error}"])
+            return True
+        return self._sent("proven", record.number, receipts, result=to_hex(proposal.result_hash))
+
+    def _accept(self, proposal: Proposal, number: int) -> bool:
+        receipt = proving.accept_proven(self.ledger, self.key, number, proposal.result_hash)
+        return self._sent("accepted", number, [receipt], result=to_hex(proposal.result_hash))
 
     def _finish(self, number: int) -> bool:
         ledger, record = self.ledger, self.follower.record(number)
@@ -354,5 +392,6 @@ def _prepare(
     """Verifies a result, and encodes it as the one that this oracle posts."""
     if faults := faults_of(work.auction, result):
         raise MarketError(f"the result does not verify, so it is not posted: {faults[0].message}")
-    work.posting, work.verified = posting.prepare(record, work.auction.book, result, signatures), result
+    work.posting, work.witness = proving.prepare(record, work.auction, result, signatures)
+    work.verified = result
     return work.posting

@@ -21,7 +21,7 @@ from te_chain.markets.nodal.proof import fixed_point as fp
 PAGE_BUSES = 200
 _MOST_SLOTS = 128  # their state must fit a transaction, beside a page
 _LEAST_BASE_BITS, _MOST_BASE_BITS = 12, 27
-_HOLDS_VOLTAGE, _SLACK, _SHUNT = 1, 2, 4
+_HOLDS_VOLTAGE, _SLACK, _SHUNT, _NEW_BAND = 1, 2, 4, 8
 _PLAIN, _SYMMETRIC, _LIMITS_CURRENT = 1, 2, 4
 
 
@@ -166,12 +166,14 @@ def _lay_out(network: Network, order: list[int], base_w: int) -> Layout:
             links[branch.to_bus].append((index + count, index, branch.from_bus))
 
     page_buses = [order[start : start + PAGE_BUSES] for start in range(0, len(order), PAGE_BUSES)]
-    pages, bus_places, end_places = [], {}, {}
+    pages, bus_places, end_places, band = [], {}, {}, b""
     for number, buses in enumerate(page_buses):
         page = bytearray()
         for bus in buses:
             bus_places[bus] = (number, len(page))
-            page += b"".join(_bus_fields(network, bus, slots[bus], len(links[bus]), shunts[bus]))
+            last_band, band = band, _band(network.buses[bus])
+            new_band = b"" if band == last_band else band
+            page += b"".join(_bus_fields(network, bus, slots[bus], len(links[bus]), new_band, shunts[bus]))
             for near, far, far_bus in links[bus]:
                 end_places[near], end_places[far] = (number, len(page)), (number, len(page) + 1)
                 limits_current = network.branches[near % count].limit_is_current
@@ -181,16 +183,19 @@ def _lay_out(network: Network, order: list[int], base_w: int) -> Layout:
     return Layout(network, base_w, ends, shunts, slot_count, pages, page_buses, bus_places, end_places)
 
 
-def _bus_fields(network: Network, index: int, slot: int, branches: int, shunt: fp.Pair) -> Iterator[bytes]:
+def _band(bus: Bus) -> bytes:
+    limits_pu = (min(max(limit_pu, 0.0), 1.999) for limit_pu in (bus.vm_min_pu, bus.vm_max_pu))
+    return b"".join(fp.fixed(limit_pu * limit_pu, fp.BAND_BITS).to_bytes(5) for limit_pu in limits_pu)
+
+
+def _bus_fields(
+    network: Network, index: int, slot: int, branches: int, new_band: bytes, shunt: fp.Pair
+) -> Iterator[bytes]:
     bus = network.buses[index]
     holds_voltage = bus.vm_set_pu is not None
-    yield bytes(
-        [_HOLDS_VOLTAGE * holds_voltage | _SLACK * (index == network.root) | _SHUNT * any(shunt), slot]
-    )
-    yield index.to_bytes(2) + branches.to_bytes(2)
-    for limit_pu in (bus.vm_min_pu, bus.vm_max_pu):
-        held_pu = min(max(limit_pu, 0.0), 1.999)
-        yield fp.fixed(held_pu * held_pu, fp.BAND_BITS).to_bytes(4)
+    flags = _HOLDS_VOLTAGE * holds_voltage | _SLACK * (index == network.root)
+    flags |= _SHUNT * any(shunt) | _NEW_BAND * bool(new_band)
+    yield bytes([flags, slot]) + index.to_bytes(2) + branches.to_bytes(2) + new_band
     if holds_voltage:
         if not 0 < (bus.vm_set_pu or 0) < 2:
             raise OverflowError
