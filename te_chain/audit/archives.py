@@ -68,9 +68,10 @@ def export_ledger(
     token_creation: str | None = None,
     overwrite: bool = False,
 ) -> int:
-    """Writes the archive and the deployment file, once the archive has replayed. Returns its length.
+    """Writes an archive and its deployment file to `folder`, and returns the number of transactions.
 
     `token_creation` is the transaction that made the token, where the deployment does not name it.
+    Raises InputError if the files exist, and ChainError if the archive does not replay.
     """
     folder, chain, deployment = Path(folder), ledger.chain, ledger.deployment
     for name in (ARCHIVE, DEPLOYMENT):

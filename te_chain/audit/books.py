@@ -55,13 +55,17 @@ class Books(BaseBooks):
         return self._movements
 
     def to_json(self) -> dict[str, Any]:
-        periods = {"held": self.held, "bills": self.bills, "bill_counts": self.bill_counts}
+        periods: dict[str, Mapping[int, Any]] = {
+            "held": self.held,
+            "bills": self.bills,
+            "bill_counts": self.bill_counts,
+        }
         return {
             **super().to_json(),
             **{
                 name: {str(start): value for start, value in by_start.items()}
                 for name, by_start in periods.items()
-            },  # type: ignore[attr-defined]
+            },
             "held_units": self.held_units,
             "debts": self.debts.to_json(),
         }

@@ -7,6 +7,7 @@ state, a node has left some out. An archive is replayed here in full, so there t
 from dataclasses import replace
 
 from te_chain.audit.findings import AuditReport, Finding
+from te_chain.chain import MissingHistory
 from te_chain.ledger.ledger import Ledger
 
 # The rules that compare the events with the contracts' state.
@@ -20,6 +21,16 @@ def missing_events(what: str, number: int | None = None, tx_hash: str | None = N
 
 def is_behind_node(ledger: Ledger) -> bool:
     return hasattr(ledger.chain, "rpc")
+
+
+def check_directory(ledger: Ledger) -> None:
+    """Raises MissingHistory if the node has dropped the oldest events, which name everyone."""
+    try:
+        is_whole = bool(ledger.directory().committees)
+    except LookupError:
+        is_whole = False
+    if not is_whole and is_behind_node(ledger):
+        raise MissingHistory("The node lacks the deployment's first events.")
 
 
 def what_to_keep(ledger: Ledger) -> str:

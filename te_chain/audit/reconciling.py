@@ -49,6 +49,7 @@ def book_findings(ledger: Ledger, history: History, block: int) -> Iterator[Find
         if seen != stated:
             yield missing_events(f"the contract has {stated:,} {what}, and the events {seen:,}")
     accounts = [(address,) for address in books.accounts]
+    registrations: Iterator[int]
     if ledger.version == 1:
         registrations = (member["version"] for member in _ask(exchange, "member", accounts, block))
     else:

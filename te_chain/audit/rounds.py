@@ -190,7 +190,7 @@ def _fault_findings(
         return
     name = ledger.directory().name
     chunks = zip(accepted.chunks, record.positions(), strict=True)
-    posted = {name(own.account): chunk.tx_hash for chunk, positions in chunks for own in positions}
+    posted = {name(position.account): chunk.tx_hash for chunk, positions in chunks for position in positions}
     for fault in faults:
         tx_hash = posted.get(fault.participant or "", accepted.chunks[0].tx_hash)
         amount = float(fault.amount) if fault.amount is not None and math.isfinite(fault.amount) else None

@@ -10,7 +10,7 @@ from te_chain.audit.accounts import InconsistentError
 from te_chain.audit.checkpoint import Checkpoint
 from te_chain.audit.code import check_code, is_test_token
 from te_chain.audit.findings import AuditReport, Finding, RoundVerdict
-from te_chain.audit.gaps import missing_events, what_to_keep, without_node_faults
+from te_chain.audit.gaps import check_directory, missing_events, what_to_keep, without_node_faults
 from te_chain.audit.history import Batch, History
 from te_chain.audit.reconciling import book_findings, holdings, record_gap, standing_notes
 from te_chain.audit.rounds import audit_round
@@ -55,6 +55,7 @@ def audit_ledger(
         return blank
     path = None if state is None else Path(state)
     try:
+        check_directory(ledger)
         report = _scanned(blank, path, lambda: _Scan(ledger, progress, path, save_every_s, cross_check))
     except MissingHistory as error:
         return replace(blank, unfinished=(str(error), what_to_keep(ledger)))

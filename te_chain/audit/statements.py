@@ -121,7 +121,7 @@ def statement_of(
         closing=Standing(after - 1, closing[0], reader.block if closing[1] is None else closing[1]),
         entries=tuple(reader.entries),
         held=held,
-        tariff_currency=published[-1].currency if published else "",
+        tariff_currency=(published[-1].currency or "") if published else "",
     )
 
 

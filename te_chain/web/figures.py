@@ -15,7 +15,7 @@ _THINNEST = 100  # in a crowd, a player with less than one part in this many is 
 
 
 def curve(orders: Iterable[Order], side: Side) -> list[tuple[int, int | None]]:
-    """Steps in merit order: the energy so far, and the limit, which is None for "any price"."""
+    """Returns the steps in merit order: the energy so far, and the limit, which is None for "any price"."""
     taken_j, by_price = 0, Counter[int]()
     for order in orders:
         if order.side is side and order.taker:
@@ -35,7 +35,7 @@ def curve(orders: Iterable[Order], side: Side) -> list[tuple[int, int | None]]:
 
 
 def flows(lines: Sequence[Line]) -> list[dict[str, Any]]:
-    """Who paid and who received, largest first. The smaller players on each side are one item."""
+    """Returns who paid and who received, largest first. The smaller players on each side are one item."""
     found = []
     for sign in (-1, 1):
         side = sorted((line for line in lines if sign * line.net_units > 0), key=lambda x: -abs(x.net_units))
@@ -63,14 +63,14 @@ def earn_split(lines: Sequence[Line], terms: Terms) -> dict[str, Any] | None:
         return None
     tiers = []
     for tier, keep_bps in zip(TIERS, terms.earn.keep_bps, strict=True):
-        own = [line for line in lines if line.tier == tier]
+        in_tier = [line for line in lines if line.tier == tier]
         tiers.append(
             {
                 "tier": tier,
                 "keep_bps": keep_bps,
-                "accounts": len(own),
-                "earning_units": str(sum(line.earning_units for line in own)),
-                "given_up_units": str(-sum(line.earn_split_units for line in own)),
+                "accounts": len(in_tier),
+                "earning_units": str(sum(line.earning_units for line in in_tier)),
+                "given_up_units": str(-sum(line.earn_split_units for line in in_tier)),
             }
         )
     shares = {

@@ -25,7 +25,7 @@ def write_report(
     *,
     detail_bytes: int = DETAIL_BYTES,
 ) -> None:
-    """Every round is listed. The newest are there in full, until they have taken `detail_bytes`."""
+    """Writes the report. It lists every round, and holds the newest in full up to `detail_bytes`."""
     scripts = [page.inlined(code) for code in (page.chart_library(), page.script())]
     head = (
         f'<meta http-equiv="Content-Security-Policy" content="{page.policy(scripts)}">\n'
@@ -65,7 +65,7 @@ def _blocks(store: Store, detail_bytes: int) -> Iterator[bytes]:
 
 
 def _block(name: str, items: Iterable[Any]) -> bytes:
-    """JSON lines, deflated and in base64, so that no text from the ledger is ever read as HTML."""
+    """Returns JSON lines deflated and in base64, so that no text from the ledger is ever read as HTML."""
     packer = zlib.compressobj()
     pieces = [packer.compress(compact(item).encode() + b"\n") for item in items]
     if not pieces:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from te_chain.audit import audit_ledger, formats
+from te_chain.audit import audit_ledger, formats, gaps
 from te_chain.audit.entries import COLUMNS
 from te_chain.audit.history import History
 from te_chain.audit.reconciling import book_findings
@@ -75,6 +75,13 @@ def test_a_bill_that_is_one_unit_out_is_named(street, place, line, account, word
 def test_a_debt_or_repayment_that_is_wrong_or_missing_is_named(street, name, change):
     found = audit_ledger(altered(street.ledger, name, change)).findings[0]
     assert found.rule == "repayment" and name in found.message and street.at["idle"] in found.message
+
+
+@pytest.mark.parametrize("name", ["TariffPublished", "Joined", "Billed", "DebtIncurred", "Forgiven"])
+def test_an_event_that_a_node_leaves_out_is_no_finding(street, name, monkeypatch):
+    monkeypatch.setattr(gaps, "is_behind_node", lambda _: True)
+    report = audit_ledger(altered(street.ledger, name, None))
+    assert report.findings == () and report.unfinished
 
 
 def test_a_position_with_a_better_worst_price_is_named(street):

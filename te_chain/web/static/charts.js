@@ -117,25 +117,25 @@ function crossing(supply, demand) {
 function curvesChart(round, period) {
   const demand = round.terms.request_j ? [[round.terms.request_j, round.terms.price_cap_nano]] : period.demand;
   const sides = [["Supply", period.supply, COLOURS.sell], [round.terms.request_j ? "Request" : "Demand", demand, COLOURS.buy]];
-  const totals = sides.map(([, own]) => own.at(-1)?.[0] ?? 0).filter(Boolean);
+  const totals = sides.map(([, curve]) => curve.at(-1)?.[0] ?? 0).filter(Boolean);
   const right = Math.min(most(totals) * 1.04, (Math.max(period.sold_j ?? 0, crossing(period.supply, demand)) || least(totals)) * 1.6);
-  const visible = sides.flatMap(([, own]) => own.filter((_, at) => !at || own[at - 1][0] < right));
+  const visible = sides.flatMap(([, curve]) => curve.filter((_, at) => !at || curve[at - 1][0] < right));
   const levels = [...visible.map(([, nano]) => nano), period.mean_price_nano].filter((nano) => nano != null);
   const [low, high] = levels.length ? [least(levels), most(levels)] : [0, 0];
   const pad = (high - low || Math.abs(high) || 1e9) * 0.14;
-  const traces = sides.filter(([, own]) => own.length).map(([name, own, colour]) => {
+  const traces = sides.filter(([, curve]) => curve.length).map(([name, curve, colour]) => {
     const [taker, end] = name === "Supply" ? [low - pad, high + 3 * pad] : [high + pad, low - 3 * pad];
     const label = ([joules, nano]) => `${name}: ${kwh(joules)} kWh at ${nano == null ? "any price" : price(nano)}`;
-    const x = [0, ...own.map(([joules]) => toKwh(joules)), toKwh(own.at(-1)[0])];
-    const y = [...[own[0], ...own].map(([, nano]) => nano ?? taker), end].map(toPrice);
-    return { name, x, y, mode: "lines", line: { shape: "vh", color: colour, width: name === "Supply" ? 3.5 : 2 }, ...hover([own[0], ...own, own.at(-1)].map(label)) };
+    const x = [0, ...curve.map(([joules]) => toKwh(joules)), toKwh(curve.at(-1)[0])];
+    const y = [...[curve[0], ...curve].map(([, nano]) => nano ?? taker), end].map(toPrice);
+    return { name, x, y, mode: "lines", line: { shape: "vh", color: colour, width: name === "Supply" ? 3.5 : 2 }, ...hover([curve[0], ...curve, curve.at(-1)].map(label)) };
   });
   if (period.sold_j) {
     const text = `Sold ${kwh(period.sold_j)} kWh at an average of ${price(period.mean_price_nano)}`;
     const marker = { color: INK, size: 11, symbol: "diamond", line: { color: "#fff", width: 1.5 } };
     traces.push({ name: "Traded", mode: "markers", x: [toKwh(period.sold_j)], y: [toPrice(period.mean_price_nano)], marker, ...hover([text]) });
   }
-  const annotations = sides.filter(([, own]) => own[0]?.[1] === null).map(([name, , color]) => ({
+  const annotations = sides.filter(([, curve]) => curve[0]?.[1] === null).map(([name, , color]) => ({
     text: "at any price", x: 0, xanchor: "left", y: toPrice(name === "Supply" ? low - pad : high + pad), yanchor: name === "Supply" ? "top" : "bottom", showarrow: false, font: { color },
   }));
   return chart("Supply and demand", traces, {
@@ -212,7 +212,7 @@ function storageChart(round) {
 /** One chart for each unit, which is the end of a key's name. */
 function convergenceCharts(rows, step) {
   const groups = new Map();
-  for (const key of Object.keys(rows[0]).filter((own) => own !== "iteration")) {
+  for (const key of Object.keys(rows[0]).filter((name) => name !== "iteration")) {
     const unit = key.endsWith("price") ? perKwh() : (key.match(/_(kwh|kw|pu)$/)?.[1].replace("kw", "kW") ?? "");
     groups.set(unit, [...(groups.get(unit) ?? []), key]);
   }

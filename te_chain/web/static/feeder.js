@@ -23,10 +23,10 @@ function feederChart(network, period) {
     const [dx, dy] = near.y === far.y ? [0, 0.6] : [near.x === far.x ? 0.6 : 0, 0];
     return [0, 0.15, 0.5, 0.85, 1].map((t) => [near.x + (far.x - near.x) * t + 2 * dx * t * (1 - t), near.y + (far.y - near.y) * t + 2 * dy * t * (1 - t)]);
   };
-  const lines = (own, name, line) => {
-    const points = own.flatMap((branch) => [...path(branch), [null, null]]);
+  const lines = (drawn, name, line) => {
+    const points = drawn.flatMap((branch) => [...path(branch), [null, null]]);
     const at = placed(points.map(([x]) => x), points.map(([, y]) => y));
-    return own.length > 0 && { ...at, name, showlegend: !!name, mode: "lines", line, hoverinfo: "skip" };
+    return drawn.length > 0 && { ...at, name, showlegend: !!name, mode: "lines", line, hoverinfo: "skip" };
   };
   const full = period.congested.map((index) => branches[index]);
   const middles = full.map((branch) => path(branch)[2]);

@@ -104,29 +104,29 @@ async function transactionsPage() {
 
 async function transactionPage(hash) {
   const query = { transaction: hash.toLowerCase() };
-  const [own] = (await source.list("transactions", query)).items;
-  if (!own) throw new Missing(`${state.first_detailed_round > 1 ? "This file" : "The market"} has no transaction ${hash}.`);
-  const within = own.round ? { ...query, round: own.round } : query;
-  const contract = Object.keys(state.contracts).find((name) => state.contracts[name] === own.to);
+  const [tx] = (await source.list("transactions", query)).items;
+  if (!tx) throw new Missing(`${state.first_detailed_round > 1 ? "This file" : "The market"} has no transaction ${hash}.`);
+  const within = tx.round ? { ...query, round: tx.round } : query;
+  const contract = Object.keys(state.contracts).find((name) => state.contracts[name] === tx.to);
   return [
-    heading("Transaction", null, h("code", own.transaction)),
+    heading("Transaction", null, h("code", tx.transaction)),
     card({}, facts([
-      ["What", doings(own)],
-      ["Round", roundLink(own.round)],
-      ["Time", when(own.time_utc_s)],
-      ["Block", `${figure(own.block, 0)} of chain ${state.chain_id}`],
-      ["Sender", [(own.office || own.name !== own.account) && [sender(own), h("br")], h("code", own.account)]],
-      ["Sent to", own.to && [contract && [contract, h("br")], h("code", own.to)]],
-      ["Gas used", figure(own.gas_used, 0)],
+      ["What", doings(tx)],
+      ["Round", roundLink(tx.round)],
+      ["Time", when(tx.time_utc_s)],
+      ["Block", `${figure(tx.block, 0)} of chain ${state.chain_id}`],
+      ["Sender", [(tx.office || tx.name !== tx.account) && [sender(tx), h("br")], h("code", tx.account)]],
+      ["Sent to", tx.to && [contract && [contract, h("br")], h("code", tx.to)]],
+      ["Gas used", figure(tx.gas_used, 0)],
     ])),
     await findingsCard(query),
-    own.events.Billed && await runsCard("Meters settled", query),
+    tx.events.Billed && await runsCard("Meters settled", query),
     await movementsCard("Money moved", query),
-    own.events.BidPlaced && await listing({ title: "Orders placed", about: "Those that still stand.", list: "orders", query: within, empty: "A later bid replaced this one." }, [
+    tx.events.BidPlaced && await listing({ title: "Orders placed", about: "Those that still stand.", list: "orders", query: within, empty: "A later bid replaced this one." }, [
       column.account("Participant", (row) => `/${row.round}`),
       ...orderColumns(true),
     ]),
-    own.events.ChunkChecked && h("p", "See the ", link(`rounds/${own.round}`, "prices"), " and ", link(`rounds/${own.round}/orders`, "fills"), " of the round's accepted result."),
+    tx.events.ChunkChecked && h("p", "See the ", link(`rounds/${tx.round}`, "prices"), " and ", link(`rounds/${tx.round}/orders`, "fills"), " of the round's accepted result."),
   ];
 }
 

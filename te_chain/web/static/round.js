@@ -48,8 +48,8 @@ async function marketTab(round, chosen) {
     round.network && source.get(`networks/${round.network}`),
   ]);
   const from = round.transactions.result;
-  const priced = periods.filter((own) => own.prices_nano);
-  const spread = (own) => most(busPrices(own)) - least(busPrices(own));
+  const priced = periods.filter((each) => each.prices_nano);
+  const spread = (each) => most(busPrices(each)) - least(busPrices(each));
   const [widest] = [...priced].sort((a, b) => spread(b) - spread(a));
   const period = periods[chosen - 1] ?? widest ?? periods[0];
   const choose = (index) => (location.hash = `#/rounds/${round.round}/market/${index + 1}`);
@@ -57,9 +57,9 @@ async function marketTab(round, chosen) {
   return [
     !from && h("p.notice", WAITING[round.phase]),
     priced.length > 1 && card({ title: "Prices over the day", about: "Pick a period to see it below.", from, half: stores > 0 }, pricesChart(
-      priced.map((own) => ({
-        label: `Period ${own.period + 1}`, index: own.period, start: own.start_utc_s, length: round.period_s, congested: own.congested.length,
-        low: least(busPrices(own)), high: most(busPrices(own)), mean: own.mean_price_nano,
+      priced.map((each) => ({
+        label: `Period ${each.period + 1}`, index: each.period, start: each.start_utc_s, length: round.period_s, congested: each.congested.length,
+        low: least(busPrices(each)), high: most(busPrices(each)), mean: each.mean_price_nano,
       })),
       (row) => choose(row.index),
     )),
@@ -67,8 +67,8 @@ async function marketTab(round, chosen) {
       { title: "Storage over the day", about: `Energy held at the end of each period${stores > MOST_STORES ? `, by the first ${MOST_STORES} of ${stores} stores` : ""}.`, from, half: priced.length > 1 },
       storageChart(round),
     ),
-    periods.length > 1 && h("label.row", h("b", "Period"), h("select", { onchange: ({ target }) => choose(target.selectedIndex) }, periods.map((own) =>
-      h("option", { selected: own === period }, `${own.period + 1}: ${clock(own.start_utc_s)} to ${clock(own.start_utc_s + round.period_s)}${own.congested.length ? ", congested" : ""}`)))),
+    periods.length > 1 && h("label.row", h("b", "Period"), h("select", { onchange: ({ target }) => choose(target.selectedIndex) }, periods.map((each) =>
+      h("option", { selected: each === period }, `${each.period + 1}: ${clock(each.start_utc_s)} to ${clock(each.start_utc_s + round.period_s)}${each.congested.length ? ", congested" : ""}`)))),
     periodCards(round, network, period),
     round.convergence.length > 0 && card({ title: "Convergence", about: round.wording.convergence, from }, h("div.charts", convergenceCharts(round.convergence, round.wording.step))),
     describedCards(round, period),

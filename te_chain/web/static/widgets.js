@@ -72,15 +72,15 @@ const column = {
   round: () => column.text("Round", (row) => row.round, (row) => roundLink(row.round)),
   transaction: (title = "Transaction") => column.text(title, (row) => row.transaction, (row) => txLink(row.transaction)),
 };
-const optional = (own, counts = Boolean) => ({ ...own, optional: counts });
+const optional = (spec, counts = Boolean) => ({ ...spec, optional: counts });
 
 function table(columns, rows) {
-  const used = columns.filter((own) => own && !own.below && (!own.optional || rows.some((row) => own.optional(own.value(row)))));
-  const remark = (row) => columns.find((own) => own?.below)?.value(row);
-  const cell = (own, row) => (own.value(row) == null ? "" : own.show ? own.show(row, rows) : own.value(row));
-  const head = h("tr", used.map((own) => h(`th.${own.style ?? "text"}`, own.title)));
+  const used = columns.filter((spec) => spec && !spec.below && (!spec.optional || rows.some((row) => spec.optional(spec.value(row)))));
+  const remark = (row) => columns.find((spec) => spec?.below)?.value(row);
+  const cell = (spec, row) => (spec.value(row) == null ? "" : spec.show ? spec.show(row, rows) : spec.value(row));
+  const head = h("tr", used.map((spec) => h(`th.${spec.style ?? "text"}`, spec.title)));
   const body = rows.map((row) => [
-    h("tr", used.map((own) => h(`td.${own.style ?? "text"}`, cell(own, row)))),
+    h("tr", used.map((spec) => h(`td.${spec.style ?? "text"}`, cell(spec, row)))),
     remark(row) && h("tr", h("td.remark", { colSpan: used.length }, note(remark(row)))),
   ]);
   return h("div.scroll", h("table", h("thead", head), h("tbody", body)));
@@ -89,9 +89,9 @@ function table(columns, rows) {
 /** Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers. */
 function csv(columns, rows) {
   const quoted = (text) => `"${String(text).replace(/^(?=\s*[=+\-@])/, "'").replaceAll('"', '""')}"`;
-  const cell = (own, value) => (value == null ? "" : own.exact ? own.exact(value) : quoted(value));
-  const lines = rows.map((row) => columns.map((own) => cell(own, own.value(row))));
-  return [columns.map((own) => quoted(own.title)), ...lines].map((line) => `${line.join(",")}\r\n`).join("");
+  const cell = (spec, value) => (value == null ? "" : spec.exact ? spec.exact(value) : quoted(value));
+  const lines = rows.map((row) => columns.map((spec) => cell(spec, spec.value(row))));
+  return [columns.map((spec) => quoted(spec.title)), ...lines].map((line) => `${line.join(",")}\r\n`).join("");
 }
 
 function download(name, text) {
