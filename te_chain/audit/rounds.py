@@ -99,11 +99,7 @@ def _with_result_checked(
         notes.append("it was not cross-checked, as pandapower cannot model its three-phase network")
     elif cross_check and not faults:
         dispatches, faults = _cross_check(auction, result)
-    findings, proof = list(_fault_findings(ledger, record, accepted, faults)), on_chain_proof(ledger, record)
-    if has_verifier(record) and not is_published_network(auction, record.opening.network_hash):
-        message = "the contract checks prices against another network or fixed load than the round published"
-        findings.append(Finding("proof", message, record.number, record.opened_tx))
-        proof = None
+    findings = list(_fault_findings(ledger, record, accepted, faults))
     if not record.by_quorum:
         notes.append("the oracles were late, and the contract accepted the result on its proof alone")
     return replace(
@@ -112,17 +108,13 @@ def _with_result_checked(
         findings=tuple(findings),
         notes=tuple(notes),
         cross_checked=dispatches,
-        on_chain_proof=proof,
+        on_chain_proof=on_chain_proof(ledger, record),
     )
-
-
-def has_verifier(record: RoundRecord) -> bool:
-    return bool(int(record.opening.verifier, 16))
 
 
 def on_chain_proof(ledger: Ledger, record: RoundRecord) -> str | None:
     """Returns what the verifier contract has recorded of the accepted result: global, stationary or None."""
-    if not (record.accepted and has_verifier(record)):
+    if not (record.accepted and record.opening.is_proven):
         return None
     proof = Proof(ledger.verifier.call("proofOf", record.accepted.result_hash))
     return None if proof is Proof.NONE else proof.name.lower()
@@ -152,6 +144,12 @@ def _auction(ledger: Ledger, record: RoundRecord) -> tuple[Auction | None, list[
         )
         return None, [Finding("document", message, record.number, record.opened_tx)]
     fault = rule_mismatch(auction)
+    if (
+        not fault
+        and record.opening.is_proven
+        and not is_published_network(auction, record.opening.network_hash)
+    ):
+        fault = Fault("proof", "the contract checks prices against another network than the round published")
     return auction, [Finding(fault.rule, fault.message, record.number, record.opened_tx)] if fault else []
 
 
