@@ -8,6 +8,7 @@ import click
 
 from te_chain.audit import audit_ledger
 from te_chain.chain import Chain, load_key
+from te_chain.cli.demo_summary import show_demo
 from te_chain.cli.output import json_option, progress
 from te_chain.cli.scenario import chosen_scenario, overwrite_option, scenario_options, show
 from te_chain.core.errors import InputError, TeChainError
@@ -27,7 +28,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--meters", metavar="FILE", help="Meter readings. Without them, all deliver on schedule.")
 @click.option("--rpc", metavar="URL", help="An EVM node to use in place of the embedded chain.")
 @click.option(
-    "--key", metavar="FILE", help="The keystore that pays for gas, where the node gives no gas money."
+    "--key", metavar="FILE", help="The keystore that pays for gas, where the node cannot fund accounts."
 )
 @click.option("--relay", is_flag=True, help="Send the bids as signatures, in batches.")
 @overwrite_option
@@ -44,7 +45,7 @@ def run_command(
     overwrite: bool,
     as_json: bool,
 ) -> None:
-    """Play every role of SCENARIO, with a test token: deploy, register, bid, clear, meter, settle and audit.
+    """Simulate every role of SCENARIO with a test token: deploy, register, bid, clear, meter, settle, audit.
 
     With no SCENARIO, run one hour of the nodal auction on --network and --bids.
     """
@@ -59,9 +60,8 @@ def run_command(
 @json_option
 def demo_command(out: Path | None, overwrite: bool, as_json: bool) -> None:
     """Run the example ieee33-dlmp on the embedded chain, from bids to audited payouts."""
-    _run_and_report(
-        Run(load_scenario("ieee33-dlmp")), out or Path(mkdtemp(prefix="te-chain-demo-")), overwrite, as_json
-    )
+    folder = out or Path(mkdtemp(prefix="te-chain-demo-"))
+    _run_and_report(Run(load_scenario("ieee33-dlmp")), folder, overwrite, as_json, is_demo=True)
 
 
 def _run_and_report(
@@ -72,6 +72,7 @@ def _run_and_report(
     rpc: str | None = None,
     key: str | None = None,
     relay: bool = False,
+    is_demo: bool = False,
 ) -> None:
     for name in ("ledger.jsonl", "deployment.json", "report.html", "prices.csv", "fills.csv"):
         if (out / name).exists() and not overwrite:
@@ -79,7 +80,7 @@ def _run_and_report(
     chain = Chain.connect(rpc) if rpc else run.embedded_chain()
     funder = load_key(key) if key else None
     try:
-        with progress("Playing rounds") as advance:
+        with progress("Running rounds") as advance:
             ledger, document = run.execute(chain, out, funder=funder, relayed=relay, progress=advance)
     except TeChainError:
         # These would record nothing of use, and be in the way of the next try.
@@ -91,8 +92,14 @@ def _run_and_report(
         audit = audit_ledger(ledger, progress=advance)
     with progress("Writing the report") as advance:
         write_report(ledger, audit, out / "report.html", advance)
-    show({**document, "audit": audit.to_json()}, as_json)
-    if not as_json:
+    if as_json:
+        show({**document, "audit": audit.to_json()}, as_json)
+    elif is_demo:
+        show_demo(document, audit)
+        click.echo(f"\nOpen {out / 'report.html'}. The full tables are beside it, as CSV files.")
+        click.echo(f"To check it all again: te-chain audit {out}")
+    else:
+        show(document, as_json)
         click.echo(
             f"\n{audit}\n\nOpen {out / 'report.html'}, or check it all again with: te-chain audit {out}"
         )

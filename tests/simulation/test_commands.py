@@ -43,10 +43,15 @@ def test_an_empty_bid_of_one_who_is_no_member_is_left_out():
     assert len(stage.close(1).standing) == len(auction.book.bids)
 
 
-def test_the_demo_prints_tables_and_a_passed_audit(tmp_path):
-    text = te_chain("demo", "--out", tmp_path).stdout
-    for wanted in ("Prices for a kWh", "Fills", "Earn split", "MVP", "dso", "provider", "Audit passed"):
-        assert wanted in text
+def test_the_demo_leads_with_its_outcome_and_fits_one_screen(tmp_path):
+    lines = te_chain("demo", "--out", tmp_path).stdout.splitlines()
+    assert len(lines) <= 30
+    assert lines[2].startswith("Audit passed: all 12 payouts")
+    assert "Line 2-3 was at its limit of 3,060 kVA." in lines
+    # It offered 96 kWh at 2, and keeps all of its bus's price.
+    assert ["bus13-sell", "13", "96.000", "6.0341", "MVP", "579.2708"] in [line.split() for line in lines]
+    for table, rows in (("prices", 33), ("fills", 22), ("earn_split", 9), ("accounts", 12)):
+        assert len((tmp_path / f"{table}.csv").read_text().splitlines()) == rows + 1
     assert "already exists" in te_chain("demo", "--out", tmp_path, status=2).stderr
 
 
