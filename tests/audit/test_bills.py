@@ -13,9 +13,11 @@ import pytest
 from te_chain.audit.billing import Bill, bill_of, formats
 from te_chain.audit.billing.bill import ITEMS, Day
 from te_chain.chain import Chain
+from te_chain.core.tariff import midnight_utc_s, odd_days
 from te_chain.core.units import to_j
 from tests.audit.history import DAY_S, eventful
 from tests.audit.rounds import local, play
+from tests.audit.street import HOUR_S, Street
 from tests.audit.test_commands import command
 from tests.ledger.harness import TOKEN, buy, sell
 
@@ -152,3 +154,20 @@ def test_corrections_debts_and_days_that_are_not_settled(street):
 
 def test_the_bills_of_everyone_sum_to_nothing(street):
     assert sum(bill_of(street.ledger, address).total_units for address in street.at.values()) == 0
+
+
+def test_a_day_on_which_the_clocks_change():
+    zone, short = ZoneInfo("Europe/Berlin"), date(2025, 3, 30)
+    first, second, end = (midnight_utc_s(short + timedelta(days), zone) for days in range(3))
+    street = Street("a")
+    street.publish_tariff(
+        "a", first_utc_s=first, end_utc_s=end, odd_days=odd_days(short, short + timedelta(2), zone)
+    )
+    for start, after in ((first, second), (second, end)):
+        street.run(start, a=[-1] * ((after - start) // HOUR_S))
+    # Each kWh costs 0.30, and 0.07 in fee and tax. Each day costs 0.50.
+    days = formats.to_json(bill_of(street.ledger, "a"))["days"]
+    assert [(day["date"], day["imported_kwh"], day["total_cents"]) for day in days] == [
+        ("2025-03-30", 23, 23 * 37 + 50),
+        ("2025-03-31", 24, 24 * 37 + 50),
+    ]

@@ -15,10 +15,12 @@ class Item(NamedTuple):
 
 ITEMS = {
     "bought_locally": Item("Bought locally", "From the local market, at the prices of your trades"),
-    "bought_at_tariff": Item("Bought at the tariff", "What your meter took beyond your trades"),
+    "bought_at_tariff": Item(
+        "Bought at the tariff", "What you used beyond your trades, or sold and did not supply"
+    ),
     "sold_locally": Item("Sold locally", "To the local market, at the prices of your trades"),
     "sold_at_tariff": Item(
-        "Sold at the tariff", "What your meter gave beyond your trades, or bought and left unused"
+        "Sold at the tariff", "What you supplied beyond your trades, or bought and did not use"
     ),
     "not_delivered": Item(
         "Traded but not delivered", "Takes back what a trade that you did not keep would have gained"
