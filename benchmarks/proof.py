@@ -68,8 +68,8 @@ def measure(auction):
 
 
 def _clearing_gas(planned, wanted):
-    terms = replace(planned.terms, start_utc_s=1_800_000_000)
-    planned = replace(planned, terms=terms, parameters={**planned.parameters, "proof": wanted})
+    terms = replace(planned.terms, start_utc_s=1_800_000_000, wants_proof=wanted)
+    planned = replace(planned, terms=terms)
     runner = Runner(Chain.embedded(), members_for(planned), 6)
     runner.register(planned.bus_names)
     number = runner.open(planned)

@@ -13,7 +13,7 @@ def commitment(auction: Auction) -> tuple[bytes | None, str | None]:
 
     There is no reason for a round that is not nodal, or whose scenario has switched the proof off.
     """
-    wanted = auction.parameters.get("proof")
+    wanted = auction.terms.wants_proof
     if auction.terms.rule is not Rule.NODAL or wanted is False:
         return None, None
     from te_chain.markets.nodal.proof import UnprovableError, pack_network

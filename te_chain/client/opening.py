@@ -165,7 +165,7 @@ class Draft:
         if network_hash and ledger.version > 1:
             return replace(self.opening, verifier=ledger.verifier.address, network_hash=network_hash)
         # On version 1 that goes without saying, unless the scenario asks for the proof.
-        if (network_hash or obstacle) and (ledger.version > 1 or auction.parameters.get("proof")):
+        if (network_hash or obstacle) and (ledger.version > 1 or auction.terms.wants_proof):
             cause = obstacle or "this deployment is version 1, which has no verifier"
             warn(f"the contracts will not prove the prices, so a quorum of oracles is trusted: {cause}")
         return self.opening

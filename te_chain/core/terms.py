@@ -42,6 +42,8 @@ class Terms:
     earn: EarnSplit = NO_SPLIT
     # Whether a nodal period may declare losses a few joules below zero. Version 1 contracts refuse them.
     negative_rounding: bool = field(default=True, compare=False)
+    # Whether a nodal round is to name the verifier when it opens. With None, it does if the gas is moderate.
+    wants_proof: bool | None = field(default=None, compare=False)
 
     @property
     def end_utc_s(self) -> int:

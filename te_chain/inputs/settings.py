@@ -247,6 +247,11 @@ class Settings(Section):
     surplus_price: Price | None = Field(
         None, description="Received for each kWh above schedule. By default, zero or the lowest bid if lower."
     )
+    proof: bool | None = Field(
+        None,
+        description="Whether the verifier contract proves a nodal round's prices. By default it does, unless "
+        "that would take over 200 million gas a round.",
+    )
     max_loss_percent: float = Field(
         50,
         ge=0,

@@ -90,6 +90,7 @@ def terms_for(
         surplus_price_nano=min(surplus, shortfall),
         max_loss_j=min(max_loss_j, MAX_ENERGY_J) if rule.traits.losses else 0,
         max_loss_bps=round(settings.max_loss_percent * 100) if rule.traits.losses else 0,
+        wants_proof=settings.proof,
         earn=settings.earn(by_default=rule.traits.earn_split),
     )
 

@@ -41,11 +41,6 @@ class Settings(inputs.Settings):
         description="The price at which the grid sells: a list by period that repeats, or a file of prices. "
         "The grid's other rows keep their distance from it.",
     )
-    proof: bool | None = Field(
-        None,
-        description="Whether the verifier contract proves each result's prices. By default it does, unless "
-        "that would take over 200 million gas a round.",
-    )
 
 
 def simulation(scenario: inputs.Scenario) -> Simulation:
@@ -141,13 +136,10 @@ class RepeatedAuction(Simulation):
         terms, steps = self._first.terms, self._steps(index)
         due = sorted((place, step) for step in steps for place in self._places[step % self._cycle])
         rows = [self._row(place, step, step - steps.start) for place, step in due]
-        parameters: dict[str, object] = {"load_scale": scales} if set(scales) != {1.0} else {}
-        if self._settings.proof is not None:
-            parameters["proof"] = self._settings.proof
         auction = replace(
             self._first,
             terms=replace(terms, start_utc_s=terms.start_utc_s + steps.start * terms.period_s),
-            parameters=parameters,
+            parameters={"load_scale": scales} if set(scales) != {1.0} else {},
         )
         return plan_for(self._settings, auction, rows)
 

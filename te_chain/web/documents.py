@@ -97,6 +97,7 @@ class RoundDocuments:
     def detail(self) -> Item:
         record, opening, result = self._record, self._record.opening, self._result
         terms = {**asdict(self._terms), "rule": self._terms.rule.name.lower()}
+        del terms["wants_proof"]  # The ledger does not keep it.
         times = {
             f"{name}_utc_s": getattr(opening, name)
             for name in ("gate_closes", "result_deadline", "meter_deadline")

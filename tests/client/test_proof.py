@@ -1,5 +1,6 @@
 """Rounds with the verifier, in a whole deployment."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -7,6 +8,7 @@ import pytest
 
 from te_chain import Key, Timetable
 from te_chain.client import commitment, proving
+from te_chain.client.from_scenario import read_scenario_round
 from te_chain.core.proofs import Proof
 from te_chain.core.results import Fill
 from te_chain.core.units import NANO
@@ -192,6 +194,22 @@ def test_open_and_run_say_where_the_proof_cannot_serve(market, scenario, shell, 
     add(scenario, "proof: true")
     number = market.open(KEYS["operator"], scenario, timetable=Timetable(bidding_s=9000))
     assert market._ledger.opening(number).is_proven
+
+
+@pytest.mark.parametrize("example", ["ieee33-dlmp", "village"])
+def test_every_kind_of_scenario_with_nodal_rounds_has_the_switch(example, tmp_path, shell):
+    shell.text(None, f"init {example} copy")
+    path = tmp_path / "copy" / "scenario.yaml"
+    path.write_text(re.sub(r"(?m)^market:.*$", "market: dlmp", path.read_text()))
+    assert commitment.commitment(read_scenario_round(path).auction)[0]
+    add(path, "proof: false")
+    assert commitment.commitment(read_scenario_round(path).auction) == (None, None)
+
+
+def test_three_phases_are_named_as_the_reason_for_no_proof():
+    network_hash, obstacle = commitment.commitment(read_scenario_round("village-three-phase").auction)
+    assert network_hash is None
+    assert "three phases" in obstacle
 
 
 def test_the_commitment_is_to_the_published_network_and_load(market, scenario):
