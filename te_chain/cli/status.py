@@ -9,6 +9,7 @@ from te_chain.chain import keystore_address
 from te_chain.cli.output import print_json
 from te_chain.cli.role import Caller, at_most_one, exact, local_day, role_options
 from te_chain.client import status
+from te_chain.client.attention import attention, pilot_notes
 from te_chain.client.tariffs import day_on
 from te_chain.core.errors import ChainError
 from te_chain.ledger.ledger import Ledger
@@ -51,6 +52,11 @@ def status_command(caller: Caller, number: int | None, account: str | None, day:
         if caller.keystore and not address:
             address = keystore_address(caller.keystore, caller.password_file)
         document = status.overview(ledger, address)
+        notes = pilot_notes(caller.deployment, ledger.chain.now())
+        document["attention"] = [
+            *attention(ledger, address),
+            *(note for note in notes if not address or note["account"] in (None, address)),
+        ]
     if caller.as_json:
         print_json(exact(document))
         return
@@ -64,8 +70,13 @@ def status_command(caller: Caller, number: int | None, account: str | None, day:
             {"account": name, "received": paid} for name, paid in document["payouts"].items()
         ]
         del tables["prices"]  # Each order shows its own, and --json has them all.
+    needs = tables.pop("attention", [])
     for name, rows in tables.items():
         caller.table(name.replace("_", " ").capitalize(), rows)
+    if needs:
+        click.echo("\nNeeds attention")
+        for need in needs:
+            click.echo(f"- {need['message']} {need['action']}")
 
 
 @click.command("wait")
