@@ -18,7 +18,7 @@ LAYERS = (
     ("audit",),
     ("simulation",),
     ("web", "fleet"),
-    ("api",),
+    ("api", "pilot"),
     ("cli", "__init__"),
     ("__main__",),
 )

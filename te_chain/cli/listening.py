@@ -4,6 +4,7 @@ import logging
 import signal
 import socket
 import sys
+from threading import Thread
 from typing import Any
 
 import click
@@ -46,3 +47,9 @@ def server_on(listener: socket.socket, application: Any, **limits: int) -> Any:
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     return waitress.create_server(application, sockets=[listener], **limits)
+
+
+def serve_in_thread(listener: socket.socket, application: Any, **limits: int) -> str:
+    """Serves until the process ends, and returns the address."""
+    Thread(target=server_on(listener, application, **limits).run, daemon=True).start()
+    return url_of(listener)

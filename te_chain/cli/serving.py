@@ -4,6 +4,8 @@ import logging
 import signal
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from threading import Event, Thread
 from typing import Any
 
@@ -29,27 +31,34 @@ service_options = with_options(
 
 def serve(caller: Caller, service: Service, once: bool, poll_s: float, **facts: Any) -> None:
     """With `once`, the exit status is 1 if anything failed."""
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(JsonFormatter())
-    LOGGER.addHandler(handler)
-    LOGGER.setLevel(logging.INFO)
-    warnings.showwarning = lambda message, *_: service.log("warning", logging.WARNING, message=str(message))
-    try:
+    with logging_to_stderr(service):
         service.log("started", address=caller.key.address, **facts)
         if once:
             service.catch_up()
         else:
-            service.run(_stop_on_signal(), poll_s)
+            service.run(stop_on_signal(), poll_s)
         service.log("stopped")
-    finally:
-        LOGGER.removeHandler(handler)
     if caller.as_json:
         print_json({"events": service.counts})
     if once and any(event.endswith("_failed") for event in service.counts):
         sys.exit(1)
 
 
-def _stop_on_signal() -> Event:
+@contextmanager
+def logging_to_stderr(service: Service) -> Iterator[None]:
+    """Writes the services' log, and any warning, to standard error as JSON lines."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(JsonFormatter())
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_: service.log("warning", logging.WARNING, message=str(message))
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+
+
+def stop_on_signal() -> Event:
     """The first signal lets the step finish, and a second ends the process at once."""
     stop = Event()
 

@@ -123,7 +123,8 @@ class CommunityRounds(Simulation):
         settings, network = community.settings, community.network
         self.homes = [community.home(config) for config in community.agents]
         self._terms = {name: _terms(settings, MARKETS[name][1][0], self.tariff, network) for name in markets}
-        self._rounds = list(self._schedule())
+        # Each round's market, its periods, and whether an earlier market has traded them.
+        self.schedule = list(self._schedule())
         self._load_scales = community.load_scales()
         # By period and bus: the net export that earlier markets have traded, the retailer's apart.
         self._traded_j: defaultdict[int, defaultdict[int, int]] = defaultdict(lambda: defaultdict(int))
@@ -146,7 +147,7 @@ class CommunityRounds(Simulation):
 
     @property
     def round_count(self) -> int:
-        return len(self._rounds)
+        return len(self.schedule)
 
     def plans(self) -> Iterator[Plan]:
         return (Plan(self.auction(index)) for index in range(self.round_count))
@@ -158,20 +159,26 @@ class CommunityRounds(Simulation):
 
     def opened(self, index: int) -> Auction:
         """Returns a round, counted from zero, with the grid's and the retailer's bids but no home's."""
-        name, periods, is_later = self._rounds[index]
+        name, periods, is_later = self.schedule[index]
         community = self.community
         terms = replace(
             self._terms[name], start_utc_s=community.timeline.utc_s(periods.start), periods=len(periods)
         )
-        tariffs_nano = community.conditions.tariffs_nano[periods.start : periods.stop]
         parameters: dict[str, Any] = {}
         if (scales := self._load_scales[periods.start : periods.stop].tolist()) != [1.0] * len(periods):
             parameters["load_scale"] = scales
         if extra_kw := self._extra_load_kw(periods, is_later):
             parameters["extra_load_kw"] = extra_kw
         if terms.rule.traits.bilateral:
-            parameters["loss_price_nano"] = max(tariffs_nano[0][1], 0)
+            parameters["loss_price_nano"] = max(community.conditions.tariffs_nano[periods.start][1], 0)
         auction = Auction(market=name, terms=terms, network=community.network, parameters=parameters)
+        return replace(auction, book=Book(tuple(self.supply_bids(auction))))
+
+    def supply_bids(self, auction: Auction) -> list[Bid]:
+        """Returns the grid's bid in a round, and the retailer's if the round has a fixed load."""
+        community, terms = self.community, auction.terms
+        first = community.timeline.period_at(terms.start_utc_s)
+        tariffs_nano = community.conditions.tariffs_nano[first : first + terms.periods]
         grid_orders = tuple(
             Order(GRID, community.network.root, side, self._grid_w * terms.period_s, price_nano, period)
             for period, prices_nano in enumerate(tariffs_nano)
@@ -180,7 +187,7 @@ class CommunityRounds(Simulation):
         bids = [Bid(GRID, grid_orders, Role.GRID)]
         if terms.rule.traits.retailer and (load := fixed_load_bid(auction, RETAILER)).orders:
             bids.append(load)
-        return replace(auction, book=Book(tuple(bids)))
+        return bids
 
     def clear(self, auction: Auction) -> Result:
         if not auction.terms.rule.traits.bilateral:
@@ -222,7 +229,6 @@ class CommunityRounds(Simulation):
         return {"markets": list(self.markets)} if len(self.markets) > 1 else {}
 
     def _schedule(self) -> Iterator[tuple[str, range, bool]]:
-        """Yields each round's market, its periods, and whether an earlier market has traded them."""
         if not self.markets:
             return
         settings, first = self.community.settings, self.markets[0]

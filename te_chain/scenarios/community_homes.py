@@ -108,7 +108,7 @@ def with_series(
     wanted: defaultdict[tuple[SeriesFile, str], dict[SeriesFile, None]] = defaultdict(dict)
 
     def note(source: SeriesFile, key: str, name: str) -> SeriesFile:
-        wanted[_table_of(source), _kind(key)][source] = None
+        wanted[table_of(source), _kind(key)][source] = None
         return source
 
     for agent in agents:
@@ -155,7 +155,7 @@ def _replaced(
     return config.model_copy(update=changes)
 
 
-def _table_of(source: SeriesFile) -> SeriesFile:
+def table_of(source: SeriesFile) -> SeriesFile:
     """Returns the keys that all columns of one parse must share."""
     return source.model_copy(update={"column": None, "unit": None, "scale": 1, "add": 0})
 

@@ -108,7 +108,7 @@ class Flexibility(Simulation):
         usual_j: dict[str, int],
         requests: list[_Request],
     ) -> None:
-        self._settings, self._agents, self._requests = settings, agents, requests
+        self._settings, self.agents, self._requests = settings, agents, requests
         self._baselines_j = {name: -energy_j for name, energy_j in usual_j.items() if energy_j}
         self._convergence: list[Json] = []
         self._summaries: list[Json] = []
@@ -147,7 +147,7 @@ class Flexibility(Simulation):
                 offers = self._offers(terms)
             orders: list[Order] = []
             rows: list[int | tuple[int, ...] | Order] = []
-            for agent, (bid, price_nano) in zip(self._agents, offers, strict=True):
+            for agent, (bid, price_nano) in zip(self.agents, offers, strict=True):
                 places = tuple(range(len(orders), len(orders) + len(bid)))
                 # A row that makes no order still has a line among the fills, under its own name.
                 absent = Order(agent.name, 0, Side.SELL, 0, price_nano)
@@ -182,14 +182,14 @@ class Flexibility(Simulation):
     def observe(self, auction: Auction, result: Result) -> None:
         number = len(self._summaries) + 1
         request, terms = self._requests[number - 1], auction.terms
-        committed_j = dict.fromkeys((agent.name for agent in self._agents), 0)
+        committed_j = dict.fromkeys((agent.name for agent in self.agents), 0)
         values = committed_j.copy()
         for order, fill in zip(auction.book.orders, result.fills, strict=True):
             committed_j[order.participant] += fill.quantity_j
             values[order.participant] += fill.quantity_j * fill.price_nano
         rows = [
             self._commitment(agent, to_kwh(committed_j[agent.name]), values[agent.name] / VALUE_SCALE)
-            for agent in self._agents
+            for agent in self.agents
         ]
         self._commitments += [{"round": number, **row} for row in rows if row["committed_kwh"]]
         self._price_trace += [{"round": number, **row} for row in self._convergence]
@@ -220,16 +220,16 @@ class Flexibility(Simulation):
         """Each agent's orders, and the price that it asked or last replied to."""
         bounds_nano = terms.price_floor_nano, terms.price_cap_nano
         if self._settings.pricing != "distributed":
-            return [(agent.offer(*bounds_nano), agent.asking_nano(bounds_nano[0])) for agent in self._agents]
+            return [(agent.offer(*bounds_nano), agent.asking_nano(bounds_nano[0])) for agent in self.agents]
         agreement = negotiate(
-            {agent.name: agent.reply for agent in self._agents}, terms.request_j, *bounds_nano
+            {agent.name: agent.reply for agent in self.agents}, terms.request_j, *bounds_nano
         )
         self._convergence = agreement.convergence
         return [(bid, agreement.price_nano) for bid in agreement.orders.values()]
 
     def _returns(self, reduction: Auction) -> list[tuple[list[Order], int]]:
         """Each agent offers to take back exactly what it committed to shed, at the price that it got."""
-        bids: dict[str, list[Order]] = {agent.name: [] for agent in self._agents}
+        bids: dict[str, list[Order]] = {agent.name: [] for agent in self.agents}
         for order, fill in zip(reduction.book.orders, flexibility.clear(reduction).fills, strict=True):
             if fill.quantity_j:
                 bids[order.participant].append(

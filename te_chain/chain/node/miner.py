@@ -15,21 +15,33 @@ _LAST_TIME = 253_402_300_799  # the end of the year 9999
 
 
 class Miner:
-    def __init__(self, folder: Path, chain_id: int | None = None, *, allow_jumps: bool = False) -> None:
+    """With `stopped_at`, a new chain's clock stands at that time and moves only by jumps."""
+
+    def __init__(
+        self,
+        folder: Path,
+        chain_id: int | None = None,
+        *,
+        allow_jumps: bool = False,
+        stopped_at: int | None = None,
+    ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.store = Store(folder / FILE_NAME)
         stored = self.store.setting("chain_id")
         if stored and chain_id not in (None, stored):
             self.store.close()
             raise InputError(f"{folder} holds chain {stored}, not chain {chain_id}.")
-        self.machine = Machine(self.store, stored or chain_id or LOCAL_CHAIN_ID, int(time.time()))
+        if stopped_at and not stored:
+            self.store.set_setting("clock_stopped_at", stopped_at)
+        self._stopped_at: int | None = self.store.setting("clock_stopped_at")
+        self.machine = Machine(self.store, stored or chain_id or LOCAL_CHAIN_ID, self._clock())
         self.allow_jumps = allow_jumps
         # Clients send in parallel, so a transaction may arrive before the one with the nonce below it.
         self._waiting: dict[tuple[bytes, int], Request] = {}
 
     def now(self) -> int:
         """Never before the newest block, even if the machine's clock is set back."""
-        return max(self.store.block().time, int(time.time()) + (self.store.setting("clock_offset_s") or 0))
+        return max(self.store.block().time, self._clock() + (self.store.setting("clock_offset_s") or 0))
 
     def jump(self, seconds: int) -> None:
         if not self.allow_jumps:
@@ -37,7 +49,7 @@ class Miner:
         target = self.now() + seconds
         if seconds < 0 or target > _LAST_TIME:
             raise Rejected("the clock moves only forward, and not past the year 9999")
-        self.store.set_setting("clock_offset_s", target - int(time.time()))
+        self.store.set_setting("clock_offset_s", target - self._clock())
 
     def draft(self) -> Draft:
         return self.machine.draft(self.now())
@@ -62,6 +74,9 @@ class Miner:
             except Rejected:
                 break
         return keccak(raw)
+
+    def _clock(self) -> int:
+        return self._stopped_at or int(time.time())
 
     def _mine(self, request: Request) -> None:
         draft = self.draft()

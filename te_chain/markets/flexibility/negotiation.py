@@ -6,6 +6,7 @@ published bids by the uniform rule and nobody has to trust the coordinator's ari
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from te_chain.core.orders import Json, Order, Side
@@ -28,6 +29,7 @@ class Agreement:
     price_nano: int
     orders: dict[str, list[Order]]  # what each agent bids
     convergence: list[Json]
+    below_nano: int | None = None  # the price just below, where supply jumps
 
 
 def offer_orders(name: str, reply: Reply, price_nano: int) -> list[Order]:
@@ -39,6 +41,17 @@ def offer_orders(name: str, reply: Reply, price_nano: int) -> list[Order]:
         for quantity_j, indivisible in blocks
         if quantity_j > 0
     ]
+
+
+def agreed_orders(
+    name: str, reply: Callable[[int], Reply], price_nano: int, below_nano: int | None
+) -> list[Order]:
+    """Returns what an agent bids. What it offered just below a jump in supply is bid there, to go first."""
+    last, earlier = reply(price_nano), Reply(0) if below_nano is None else reply(below_nano)
+    if below_nano is None or earlier.quantity_j == 0:
+        return offer_orders(name, last, price_nano)
+    more = Reply(last.quantity_j - earlier.quantity_j)
+    return offer_orders(name, earlier, below_nano) + offer_orders(name, more, price_nano)
 
 
 def negotiate(
@@ -90,16 +103,15 @@ class _Coordinator:
         return self.excess_j(lower_nano) < 0
 
     def agree(self, price_nano: int, below_nano: int | None = None) -> Agreement:
-        """Where supply jumps at the price, what was offered just below it is bid there, and so goes first."""
-        orders = {}
-        for name, reply in self._replies[price_nano].items():
-            earlier = Reply(0) if below_nano is None else self._replies[below_nano][name]
-            if below_nano is None or earlier.quantity_j == 0:
-                orders[name] = offer_orders(name, reply, price_nano)
-            else:
-                more = Reply(reply.quantity_j - earlier.quantity_j)
-                orders[name] = offer_orders(name, earlier, below_nano) + offer_orders(name, more, price_nano)
-        return Agreement(price_nano, orders, self._trace(price_nano))
+        """Returns the agreement, from replies that have been heard already."""
+
+        def heard(name: str, price_nano: int) -> Reply:
+            return self._replies[price_nano][name]
+
+        orders = {
+            name: agreed_orders(name, partial(heard, name), price_nano, below_nano) for name in self._agents
+        }
+        return Agreement(price_nano, orders, self._trace(price_nano), below_nano)
 
     def _usable_j(self, price_nano: int) -> int:
         replies = self._replies[price_nano]

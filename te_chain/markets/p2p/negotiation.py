@@ -6,9 +6,9 @@ paper's equations; docs/markets/p2p.md lists the departures.
 """
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -49,6 +49,18 @@ class Trader(Protocol):
         """The net export that it wants, if each kW past `request_kw` lowers the price by `rate`."""
 
 
+class Question(NamedTuple):
+    """The arguments of one `Trader.reply`."""
+
+    price: float
+    request_kw: float
+    rate: float
+
+
+# Puts a question to each party at once, and returns their replies in kW. Both are by name.
+AskAll = Callable[[Mapping[str, Question]], Mapping[str, float]]
+
+
 @dataclass(frozen=True)
 class Procedure:
     """Tolerances are shares of the aggregator's price."""
@@ -76,10 +88,21 @@ def negotiate(auction: Auction, traders: Mapping[str, Trader], procedure: Proced
     Raises:
         MarketError: No trades within the network's limits were agreed.
     """
+
+    def ask(questions: Mapping[str, Question]) -> dict[str, float]:
+        return {name: traders[name].reply(*question) for name, question in questions.items()}
+
+    return negotiate_together(auction, traders, ask, procedure)
+
+
+def negotiate_together(
+    auction: Auction, names: Collection[str], ask: AskAll, procedure: Procedure | None = None
+) -> Result:
+    """Does as `negotiate` does, but asks all parties in one call, so that they can reply in parallel."""
     tariff = Tariff(auction)
-    parties = Parties(tariff, traders)
+    parties = Parties(tariff, names)
     if parties.players:
-        return _Negotiation(tariff, parties, traders, procedure or Procedure()).run()
+        return _Negotiation(tariff, parties, ask, procedure or Procedure()).run()
     state = tariff.solve(np.zeros(tariff.tree.size))
     for broken in violations(state):
         raise MarketError(f"nobody bid, and with the fixed load alone {broken}")
@@ -89,11 +112,9 @@ def negotiate(auction: Auction, traders: Mapping[str, Trader], procedure: Proced
 class _Negotiation:
     """Prices are in units of the aggregator's, and power in units of the average connection."""
 
-    def __init__(
-        self, tariff: Tariff, parties: Parties, traders: Mapping[str, Trader], procedure: Procedure
-    ) -> None:
+    def __init__(self, tariff: Tariff, parties: Parties, ask: AskAll, procedure: Procedure) -> None:
         self.tariff, self.parties, self.procedure = tariff, parties, procedure
-        self.traders = [traders[player.name] for player in parties.players]
+        self.ask, self.names = ask, [player.name for player in parties.players]
         terms, tree = tariff.auction.terms, tariff.tree
         buys, sells = parties.aggregator_buys, parties.aggregator_sells
         self.price_range = (terms.price_cap_nano - terms.price_floor_nano) / NANO
@@ -111,8 +132,8 @@ class _Negotiation:
         is_open = tariff.island != np.arange(tree.size)
         is_open[tree.network.root] = bool(parties.aggregators)
         self.router = Router(tree.parent, is_open, fixed / self.price_unit, parties.buses)
-        self.price = np.full(len(self.traders), (buys + sells) / 2 / self.price_unit)
-        self.request = np.zeros(len(self.traders))
+        self.price = np.full(len(self.names), (buys + sells) / 2 / self.price_unit)
+        self.request = np.zeros(len(self.names))
         self.rate = _FIRST_RATE / self.connection
         self.posted = deque([self.price] * len(_LEARNING_WEIGHTS), maxlen=len(_LEARNING_WEIGHTS))
         self.recent: deque[Floats] = deque(maxlen=2 * procedure.window)
@@ -172,7 +193,10 @@ class _Negotiation:
             (self.rate * self.price_unit / self.unit_kw).tolist(),
             strict=True,
         )
-        replies_kw = [trader.reply(*asked) for trader, asked in zip(self.traders, questions, strict=True)]
+        replies = self.ask(
+            {name: Question(*asked) for name, asked in zip(self.names, questions, strict=True)}
+        )
+        replies_kw = [replies[name] for name in self.names]
         offer_kw = np.clip(np.nan_to_num(replies_kw), -self.parties.import_kw, self.parties.export_kw)
         offer: Floats = offer_kw / self.unit_kw
         return offer
