@@ -1,5 +1,7 @@
 """`te-chain serve`."""
 
+import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Event, Thread
@@ -8,8 +10,9 @@ import click
 
 from te_chain.cli.listening import allow_origin_option, is_local, listen, server_on, url_of
 from te_chain.cli.output import progress, warn
-from te_chain.cli.source import open_source, source_options
+from te_chain.cli.source import FILE, open_source, source_options
 from te_chain.core.cors import with_cors
+from te_chain.core.errors import InputError
 
 _POLL_S = 2
 
@@ -27,6 +30,9 @@ _POLL_S = 2
 )
 @click.option("--rebuild", is_flag=True, help="Empty the index, and read the whole chain again.")
 @allow_origin_option
+@click.option("--relayer-key", type=FILE, help="A keystore that pays the gas for what members sign.")
+@click.option("--password-file", type=FILE, help="A file whose first line is that keystore's password.")
+@click.option("--wallet-rpc", metavar="URL", help="A public node to offer to wallets that lack the chain.")
 def serve_command(
     folder: Path | None,
     rpc: str | None,
@@ -37,38 +43,52 @@ def serve_command(
     index: Path | None,
     rebuild: bool,
     origins: tuple[str, ...],
+    relayer_key: Path | None,
+    password_file: Path | None,
+    wallet_rpc: str | None,
 ) -> None:
-    """Serve a read-only explorer and JSON API, of a run's folder or archive, or of a live deployment."""
-    from te_chain.web.app import create_app
-    from te_chain.web.follower import Follower
-    from te_chain.web.indexer import Indexer
-    from te_chain.web.page import chart_library
-    from te_chain.web.store import Store
+    """Serve the explorer and the JSON API, of a run's folder or archive, or of a live deployment.
 
+    A live deployment also gets a page on which households take part with their own wallets.
+    """
+    from te_chain.chain.keys import load_key
+    from te_chain.client.attention import pilot_notes
+    from te_chain.web.page import chart_library
+    from te_chain.web.serving import MAX_BODY_BYTES, create_site
+
+    live = folder is None
+    if not live and (relayer_key or wallet_rpc):
+        raise InputError("--relayer-key and --wallet-rpc are for a live deployment, and not for an archive.")
+    if wallet_rpc and not wallet_rpc.startswith(("http://", "https://")):
+        raise InputError("--wallet-rpc is a node's address, which begins with https:// or http://.")
     chart_library()
+    relayer = load_key(relayer_key, password_file) if relayer_key else None
     with listen(host, port) as listener, TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        ledger, live = open_source(folder, rpc, deployment, confirmations), folder is None
-        index = index or Path(scratch) / "index.sqlite"
-        store, audit_state = Store(index), index.with_name(f"{index.name}.audit")
-        if rebuild:
-            with store.atomic():
-                store.reset()
-        if not store.get("deployment"):
-            audit_state.unlink(missing_ok=True)
-        indexer = Indexer(ledger, store)
-        follower = Follower(ledger, indexer, audit_state)
+        connect, local_only = partial(open_source, folder, rpc, deployment, confirmations), is_local(listener)
+        site, follower = create_site(
+            connect,
+            index or Path(scratch) / "index.sqlite",
+            local_only=local_only,
+            live=live,
+            rebuild=rebuild,
+            relayer=relayer,
+            notes=lambda: pilot_notes(deployment, int(time.time())),
+            wallet_rpc=wallet_rpc,
+        )
         if not live:
             with progress("Indexing") as advance:
-                indexer.sync(advance)
+                follower.indexer.sync(advance)
 
-        local_only = is_local(listener)
         if not local_only:
             warn("The explorer has no TLS and no login. Anyone who can reach it sees every name and payout.")
-        application = with_cors(create_app(index, follower, live=live, local_only=local_only), origins)
-        server = server_on(listener, application, threads=8, max_request_body_size=1024)
+        server = server_on(
+            listener, with_cors(site, origins), threads=8, max_request_body_size=MAX_BODY_BYTES
+        )
         stop = Event()
         Thread(target=follower.follow, args=(stop, _POLL_S), daemon=True).start()
         click.echo(f"The explorer is at {url_of(listener)}")
+        if live and follower.ledger.version > 1:
+            click.echo(f"Households take part at {url_of(listener)}/household")
         try:
             server.run()
         finally:

@@ -22,7 +22,7 @@ class Follower:
         self.ledger = ledger
         self.lock = Lock()  # held by whoever uses the ledger
         self.stalled = False
-        self._indexer, self._audit_state = indexer, audit_state
+        self.indexer, self._audit_state = indexer, audit_state
         self._audit_due, self._audit_after = True, 0.0
 
     def step(self) -> None:
@@ -46,11 +46,11 @@ class Follower:
             self.step()
 
     def _update(self) -> None:
-        self._audit_due |= self._indexer.sync()
+        self._audit_due |= self.indexer.sync()
         if self._audit_due and (started := time.monotonic()) >= self._audit_after:
             report = audit_ledger(self.ledger, state=self._audit_state)
             # The audit may have read further than the index has, or on another fork.
-            self._audit_due = self._indexer.sync()
-            if self._indexer.holds(report):
-                self._indexer.record_audit(report)
+            self._audit_due = self.indexer.sync()
+            if self.indexer.holds(report):
+                self.indexer.record_audit(report)
             self._audit_after = time.monotonic() + _AUDIT_REST * (time.monotonic() - started)
