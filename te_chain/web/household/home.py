@@ -77,7 +77,9 @@ def _problems(
         message = f"You owe {owed}, so you are shut out of the market: you cannot bid or withdraw."
         cover_units = funds.cover_units(ledger, account)
         needed = words.money(max(held.debt_units + cover_units - held.free_units, 0))
-        action = f"Deposit more than {needed}. That pays the debt{' and refills your cover' * bool(cover_units)}"
+        action = (
+            f"Deposit more than {needed}. That pays the debt{' and refills your cover' * bool(cover_units)}"
+        )
         action += ", and you can bid with the rest."
         yield _problem("debt", message, action, "deposit", urgent=True)
     if not registration:

@@ -6,8 +6,19 @@ let [renders, touched, shownPage, shownRevision] = [0, false, null, null];
 
 const revision = () => JSON.stringify([state.last_transaction, state.audit]);
 
+/** The list of rounds, with what needs attention after its heading. */
+async function livePage() {
+  const attention = source.get("attention").catch(() => ({ items: [] }));
+  const [[title, ...rounds], { items }] = await Promise.all([roundsPage(), attention]);
+  const row = ({ message, action }) => h("p.notice", h("b", message), ` ${action}`);
+  // Only version 2 of the contracts has Accounts, which the household's page needs.
+  const invitation = state.contracts.Accounts && h("p", "Is your home in this market? ", h("a", { href: "household" }, "Go to My home"));
+  return [title, invitation, items.length > 0 && card({ title: "Needs attention" }, items.map(row)), rounds];
+}
+
 function route([section, key, ...rest]) {
-  if (!section) return state.rounds === 1 && !state.live ? roundPage(1) : roundsPage();
+  if (state.live && !key && (!section || section === "rounds")) return livePage();
+  if (!section) return state.rounds === 1 ? roundPage(1) : roundsPage();
   if (section === "rounds") return key ? roundPage(key, ...rest) : roundsPage();
   if (section === "accounts" && rest[0] === "period") return periodPage(key, Number(rest[1]) || 0);
   if (section === "accounts") return !key ? accountsPage() : rest[0] ? payoutPage(key, rest[0]) : accountPage(key);

@@ -174,6 +174,10 @@ def test_a_household_with_no_gas_joins_trades_falls_into_debt_and_leaves(browser
             "color", "rgb(163, 25, 15)"
         )
 
+        phone.page.goto(url)
+        expect(phone.page.locator(".card", has_text="Needs attention")).to_contain_text("rose owes 0.98")
+        phone.shows(picture="16-explorer")
+        phone.page.get_by_role("link", name="My home").click()
         phone.tap("Make a deposit")
         phone.deposit("10", "Your debt of 0.98 EUR is paid from it first")
         phone.tap("All that is free")
@@ -192,6 +196,14 @@ def test_a_household_with_no_gas_joins_trades_falls_into_debt_and_leaves(browser
         phone.confirm()
         phone.shows("Your last day under it is 4 January 2025")
 
+        phone.page.route(
+            "**/relay", lambda route: route.fulfill(status=429, json={"error": "No more today."})
+        )
+        phone.review("Remove this key")
+        phone.tap("Sign")
+        phone.shows("No more today.", "Your wallet sends a transaction")
+        phone.tap("Not now")
+
         # What was reviewed for one account is never signed for another.
         phone.review("Remove this key")
         phone.page.evaluate("account => walletEmits('accountsChanged', [account])", street.at["pv"])
@@ -199,7 +211,16 @@ def test_a_household_with_no_gas_joins_trades_falls_into_debt_and_leaves(browser
         expect(phone.page.locator("#who")).to_have_text("pv")
 
     kinds = [data["primaryType"] for data in wallet.signed]
-    assert kinds == ["Permit", "Joining", "Bid", "BiddingKey", "Permit", "Withdrawal", "Leaving"]
+    assert kinds == [
+        "Permit",
+        "Joining",
+        "Bid",
+        "BiddingKey",
+        "Permit",
+        "Withdrawal",
+        "Leaving",
+        "BiddingKey",
+    ]
     assert (wallet.sent, street.chain.balance(wallet.address), phone.page.errors) == ([], 0, [])
     assert phone.page.posts and not any(secret[2:] in post for post in phone.page.posts)
     phone.page.close()
