@@ -22,6 +22,7 @@ from te_chain.ledger.directory import Registration
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import utc_text
 from te_chain.ledger.tariffs import PublishedTariff, tariff_at
+from te_chain.ledger.v1 import advice
 from te_chain.markets.auction import Auction
 from te_chain.scenarios import load_settings, load_simulation
 from te_chain.scenarios.common import ample_cap_nano, tariff_cap_nano
@@ -118,8 +119,9 @@ def draft_round(
         )
     if not timetable.overlap:
         check_overlap(ledger, opening.terms)
-    if ledger.version == 1 and planned.settings.shortfall_price is None:
-        _warn_of_cheap_shortfall(opening.terms)
+    has_default_shortfall = ledger.version == 1 and planned.settings.shortfall_price is None
+    if has_default_shortfall and (warning := advice.cheap_shortfall_warning(opening.terms)):
+        warn(warning)
     if not published and not auction.terms.rule.is_flexibility:
         _warn_without_tariff(ledger, planned.settings, auction)
     if opening.terms.rule.is_flexibility:
@@ -163,17 +165,6 @@ def _warn_without_tariff(ledger: Ledger, settings: Settings, auction: Auction) -
         warn(
             f"the supplier, {ledger.directory().name(supplier)}, has not accepted its post with `te-chain "
             "deposit --pledge`, so the operator is the other side of this round's imbalances"
-        )
-
-
-def _warn_of_cheap_shortfall(terms: Terms) -> None:
-    """Warns that in version 1, selling without delivering pays at any price above the shortfall price."""
-    if not terms.rule.is_flexibility and terms.shortfall_price_nano < terms.price_cap_nano:
-        shortfall, cap = to_price(terms.shortfall_price_nano), to_price(terms.price_cap_nano)
-        warn(
-            f"the scenario sets no shortfall_price, so it is {shortfall:g}, while prices may reach {cap:g}. "
-            f"Above {shortfall:g}, selling without delivering pays, at the DSO's cost. To rule that out, set "
-            "shortfall_price and price_cap to the same price"
         )
 
 

@@ -14,6 +14,7 @@ from te_chain.ledger.opening import NO_HASH, Opening
 from te_chain.ledger.records import Phase
 from te_chain.ledger.refusals import utc_text
 from te_chain.ledger.standing import payloads_hash
+from te_chain.ledger.v1.advice import METERED_TWICE
 from te_chain.markets.auction import Auction
 
 _MAX_S = 90 * 86_400
@@ -106,10 +107,7 @@ def check_overlap(ledger: Ledger, terms: Terms) -> None:
         start, end = utc_text(theirs.start_utc_s), utc_text(theirs.end_utc_s)
         overlap = f"round {number} already delivers from {start} until {end}"
         if ledger.version == 1:
-            raise InputError(
-                f"{overlap}, so whoever bid in both would be metered twice. Give a later --start, or allow "
-                "it with --overlap"
-            )
+            raise InputError(f"{overlap}, {METERED_TWICE}")
         if (theirs.rule, theirs.periods) == (terms.rule, terms.periods):
             warn(f"{overlap} in the same market. Trades in both add up. --overlap says that this is meant")
             return

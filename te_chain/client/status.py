@@ -28,6 +28,7 @@ from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.results import read_result
 from te_chain.ledger.settling import is_lone, net_payouts_units
 from te_chain.ledger.tariff_records import NOT_LEFT
+from te_chain.ledger.v1 import advice
 from te_chain.ledger.wire import order_count
 from te_chain.markets.fixed_load import fixed_load_faults
 
@@ -127,14 +128,8 @@ def debt_rows(ledger: Ledger, party: str | None = None) -> list[Document]:
     """Returns who owes whom, or only what one account owes and is owed."""
     name = ledger.directory().name
     debts_units = accounts.debts_units(ledger)
-    if ledger.version == 1:  # It records no creditor, since that is always the DSO.
-        debtors, dso = (
-            [party] if party else ledger.directory().registrations,
-            ledger.directory().committees[-1].dso,
-        )
-        debts_units = {
-            (debtor, dso): units for debtor in debtors if (units := ledger.balances(debtor).debt_units)
-        }
+    if ledger.version == 1:
+        debts_units = advice.debts_units(ledger, [party] if party else ledger.directory().registrations)
     return [
         {"debtor": name(debtor), "creditor": name(creditor), "debt": tokens(ledger, units)}
         for (debtor, creditor), units in debts_units.items()
