@@ -42,6 +42,8 @@ abstract contract Book is Rounds, IBook {
 
     uint256 private constant MAX_REVISIONS = 255;
 
+    /// @dev The first round that opened, or will open, after an account's last registration.
+    mapping(address account => uint256) internal _firstRounds;
     mapping(uint24 round => mapping(address account => mapping(uint8 part => Seat))) private _seats;
 
     /// @inheritdoc IBook
@@ -104,7 +106,7 @@ abstract contract Book is Rounds, IBook {
         returns (uint48 lockMicro)
     {
         (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
-        BidRules.Bidder memory bidder = _admit(account);
+        BidRules.Bidder memory bidder = _admit(round, account);
         require(part == 0 || bidder.role == Role.Retailer, BidRules.MalformedBid());
         lockMicro =
             Money.toUnitsUp(BidRules.check(payload, terms, bidder), UNITS_PER_TOKEN / LOCK_UNIT).toUint48();
@@ -129,7 +131,7 @@ abstract contract Book is Rounds, IBook {
     /// @dev Withdraws an account's open bid, if any, and marks its seat as sealed.
     function _seal(uint24 round, address account, uint48 bondMicro) internal {
         BidTerms memory terms = _beforeGate(round);
-        _admit(account);
+        _admit(round, account);
         _cancel(round, terms, account, 0);
         Seat storage seat = _seats[round][account][0];
         require(seat.submissions < MAX_REVISIONS, TooManyRevisions(account));
@@ -158,15 +160,25 @@ abstract contract Book is Rounds, IBook {
         return bytes23(Wire.hash(previous));
     }
 
+    function _acceptCapacity(address account, uint256 importW, uint256 exportW) internal {
+        // Both come from 32-bit fields.
+        (_members[account].acceptedImportW, _members[account].acceptedExportW) =
+        (uint32(importW), uint32(exportW));
+        emit CapacityAccepted(account, uint32(importW), uint32(exportW));
+    }
+
     /// @dev Refuses an account that may not bid. One that may accepts its registered capacity by bidding.
-    function _admit(address account) private returns (BidRules.Bidder memory bidder) {
+    function _admit(uint24 round, address account) private returns (BidRules.Bidder memory bidder) {
         Member storage settings = _members[account];
         bidder = BidRules.Bidder(settings.role, settings.bus, settings.importW, settings.exportW);
         if (bidder.role == Role.None || bidder.role == Role.Requester) revert NotRegistered(account);
-        if (settings.acceptedImportW != bidder.importW || settings.acceptedExportW != bidder.exportW) {
-            (settings.acceptedImportW, settings.acceptedExportW) = (settings.importW, settings.exportW);
-            emit CapacityAccepted(account, settings.importW, settings.exportW);
-        }
+        (uint256 importW, uint256 exportW) = (settings.acceptedImportW, settings.acceptedExportW);
+        if (importW == bidder.importW && exportW == bidder.exportW) return bidder;
+        // A rise counts only in a round that opened after it, or the operator could slip one in ahead of a bid.
+        bool announced = round >= _firstRounds[account];
+        if (announced || bidder.importW < importW) importW = bidder.importW;
+        if (announced || bidder.exportW < exportW) exportW = bidder.exportW;
+        _acceptCapacity(account, importW, exportW);
     }
 
     /// @dev Puts a bid in the account's seat, in place of any earlier one, and returns its revision.

@@ -43,13 +43,16 @@ abstract contract ChunkChecker is EIP712 {
         uint256 unitsPerToken;
         bool flexibility;
         bool fromTable;
-        uint256 stride; // see `FillRules.tablePrice`
+        uint256 stride; // the prices of one bus in the table; zero where one price is for all
         uint256 fillsAt;
         bytes positions;
         uint256 positionsAt;
         uint256 metered;
     }
 
+    /// @dev The price table is cut into pages so that a chunk need carry only those that it reads.
+    uint256 private constant PAGE_PRICES = 512;
+    uint256 private constant PRICE_BYTES = 6;
     uint256 private constant BUYER = 1;
     uint256 private constant SELLER = 2;
 
@@ -61,6 +64,7 @@ abstract contract ChunkChecker is EIP712 {
 
     error MalformedChunk();
     error ChunkTooLarge();
+    error PriceMissing(uint256 bus, uint256 period);
     error BidNotReplaced(address account);
     error WrongUplift(address account, uint256 posted, uint256 due);
     error TradeNotSigned(address account, uint256 index);
@@ -132,39 +136,59 @@ abstract contract ChunkChecker is EIP712 {
     function _checkBid(Context memory context, Chunk calldata chunk, Entry entry, bytes calldata payload)
         private
     {
-        (Sums memory sums, bytes calldata fills, bytes[] calldata pages) =
-            (context.sums, chunk.fills, chunk.pricePages);
+        Sums memory sums = context.sums;
         (sums.entry, sums.cash, sums.surplus, sums.splitJ) = (entry, 0, 0, 0);
-        uint256 sharedFlags = Wire.TAKER;
-        bool stopped = false;
-        // Offsets stay near the calldata.
+        (sums.stopped, sums.sharedFlags) = (false, Wire.TAKER);
+        // Until the book's hash is checked, the payload may be one that no bid could hold.
+        if (2 + payload.orderCount() * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
+        if (context.fromTable) _checkTableFills(context, chunk, payload);
+        else _checkPricedFills(context, chunk.fills, payload);
+        _writePosition(context, chunk.fills, sums.sharedFlags == 0 && !context.flexibility);
+    }
+
+    /// @dev Checks a bid's fills at the table's prices. Every order at a bus in a period reads the same one.
+    function _checkTableFills(Context memory context, Chunk calldata chunk, bytes calldata payload)
+        private
+        pure
+    {
+        (Sums memory sums, bytes calldata fills) = (context.sums, chunk.fills);
+        // Finding a page is dear, and a bid's orders seldom need a second.
+        (uint256 pageNumber, bytes calldata page) = (type(uint256).max, fills);
+        // Offsets stay near the calldata. The bus has 16 bits and the period 8.
         unchecked {
             uint256 count = payload.orderCount();
-            // Until the book's hash is checked, the payload may be one that no bid could hold.
-            if (2 + count * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
             for (uint256 i = 0; i < count; ++i) {
                 Order order = payload.orderAt(i);
                 if (order.period() >= sums.periods) revert MalformedChunk();
-                uint256 filledJ;
-                int256 price = 0;
-                if (context.fromTable) {
-                    filledJ = fills.unsigned(context.fillsAt, 6);
-                    context.fillsAt += 6;
-                    price = FillRules.tablePrice(pages, context.stride, order);
-                    if (filledJ != 0) sums.add(order, i, filledJ, price);
-                } else if (sums.rule == Rule.Bilateral) {
-                    filledJ = _addTrades(context, fills, order, i);
-                } else {
-                    filledJ = _addOwnPrice(context, fills, order, i);
+                uint256 place = order.bus() * context.stride + order.period();
+                if (place / PAGE_PRICES != pageNumber) {
+                    pageNumber = place / PAGE_PRICES;
+                    if (pageNumber >= chunk.pricePages.length) {
+                        revert PriceMissing(order.bus(), order.period());
+                    }
+                    page = chunk.pricePages[pageNumber];
                 }
-                if (stopped && filledJ != 0) revert FillRules.IndivisibleOrderSplit(entry.account(), i);
-                if (filledJ != order.quantity() && sums.checkPartial(order, i, filledJ, price)) {
-                    stopped = true;
-                }
-                sharedFlags &= order.flags();
+                uint256 offset = (place % PAGE_PRICES) * PRICE_BYTES;
+                if (offset + PRICE_BYTES > page.length) revert PriceMissing(order.bus(), order.period());
+                (uint256 filledJ, int256 price) =
+                    (fills.unsigned(context.fillsAt + 6 * i, 6), page.signed(offset, PRICE_BYTES));
+                if (filledJ != 0) sums.add(order, i, filledJ, price);
+                sums.checkQuantity(order, i, filledJ, price);
             }
+            context.fillsAt += 6 * count;
         }
-        _writePosition(context, fills, sharedFlags == 0 && !context.flexibility);
+    }
+
+    /// @dev Checks a bid's fills where each has a price of its own, or is made of bilateral trades.
+    function _checkPricedFills(Context memory context, bytes calldata fills, bytes calldata payload) private {
+        for (uint256 i = 0; i < payload.orderCount(); ++i) {
+            Order order = payload.orderAt(i);
+            if (order.period() >= context.sums.periods) revert MalformedChunk();
+            uint256 filledJ = context.sums.rule == Rule.Bilateral
+                ? _addTrades(context, fills, order, i)
+                : _addOwnPrice(context, fills, order, i);
+            context.sums.checkQuantity(order, i, filledJ, 0);
+        }
     }
 
     function _addOwnPrice(Context memory context, bytes calldata fills, Order order, uint256 index)
@@ -183,7 +207,7 @@ abstract contract ChunkChecker is EIP712 {
     }
 
     /// @dev Makes storage whole: it may trade past its limit in one period, but not over the day.
-    /// @return premium The uplift for each joule traded, rounded up. It makes the bid's worst prices worse, so that
+    /// @return premium The uplift for each joule to deliver, at most cap less floor. It makes the bid's worst prices worse, so that
     /// the uplift is taken back with whatever is not delivered.
     function _addUplift(Context memory context, bytes calldata fills) private pure returns (int256 premium) {
         Sums memory sums = context.sums;
@@ -194,7 +218,17 @@ abstract contract ChunkChecker is EIP712 {
         sums.cash += due;
         sums.surplus += due;
         sums.storageSurplus = 0;
-        return due == 0 ? int256(0) : int256(Math.ceilDiv(posted, sums.splitJ));
+        if (due == 0) return 0;
+        // Only the net energy of each period needs delivering, so orders that cancel out must not thin the premium.
+        uint256 netJ = 0;
+        for (uint256 cell = 0; cell < sums.cells.length; cell += 2) {
+            (uint256 boughtJ, uint256 soldJ) = (sums.cells[cell].quantityJ, sums.cells[cell + 1].quantityJ);
+            netJ += Math.max(boughtJ, soldJ) - Math.min(boughtJ, soldJ);
+        }
+        return
+            int256(
+                Math.min(Math.ceilDiv(posted, Math.max(netJ, 1)), uint256(sums.priceCap - sums.priceFloor))
+            );
     }
 
     /// @dev Adds an order's bilateral trades, and returns their energy.

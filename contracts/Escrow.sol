@@ -32,9 +32,8 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     mapping(address account => bool) public willSupply;
     mapping(address account => Member) internal _members;
 
-    /// @dev Refuses the key of an account that its recovery address has taken over.
     modifier notRecovered() {
-        require(!_members[msg.sender].recovered, AccountRecovered(msg.sender));
+        _checkNotRecovered(msg.sender);
         _;
     }
 
@@ -138,6 +137,11 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
         _accounts[account].lockedMicro -= micro;
         // The lock was once part of a 96-bit balance.
         _credit(to, uint96(micro * LOCK_UNIT));
+    }
+
+    /// @dev Refuses the key of an account that its recovery address has taken over.
+    function _checkNotRecovered(address account) internal view {
+        require(!_members[account].recovered, AccountRecovered(account));
     }
 
     /// @dev Refuses the two addresses whose money nobody could ever move.

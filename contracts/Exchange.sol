@@ -48,13 +48,10 @@ contract Exchange is Book, IExchange {
         external
         only(REGISTRY)
     {
+        // Whatever a new account bids, it bids under this capacity. Setting it now spares its first bid a write.
+        if (_firstRounds[account] == 0) _acceptCapacity(account, importW, exportW);
+        _firstRounds[account] = uint256(roundCount) + 1;
         Member storage settings = _members[account];
-        // An account that has never bid cannot be billed by this capacity until it does. Setting it now spares its
-        // first bid a write.
-        if (_accounts[account].booksCloseAt == 0) {
-            (settings.acceptedImportW, settings.acceptedExportW) = (importW, exportW);
-            emit CapacityAccepted(account, importW, exportW);
-        }
         (settings.role, settings.bus, settings.importW, settings.exportW) = (role, bus, importW, exportW);
     }
 

@@ -141,7 +141,7 @@ contract Metering is Memberships, IMetering {
 
         int96[] memory bill = new int96[](SUPPLIER_LINES + holdings.requests);
         address[] memory requesters = _billFlexibility(context.sheet, record, bill);
-        _billEnergy(context, member, readings, bill);
+        _billEnergy(context, member, record, bill);
         bool isFinal = context.period.tariff == 0 && context.sheet.flags == 0;
         _standings[context.start][account] =
             Standing(_withBill(holdings.hash, bill), isFinal ? Stage.Final : Stage.Billed);
@@ -149,24 +149,38 @@ contract Metering is Memberships, IMetering {
 
         if (standing.stage == Stage.Held) ++context.released;
         else (holdings.lockMicro, holdings.dueUnits) = (0, 0);
-        _pay(context, account, holdings, _changes(bill, record.lastBill), requesters);
+        _pay(context, record, holdings, bill, requesters);
     }
 
     /// @dev Releases what is held, and moves the changes in an account's bill.
     function _pay(
         Context memory context,
-        address account,
+        MeterRecord calldata record,
         Holdings memory holdings,
-        int256[] memory changes,
+        int96[] memory bill,
         address[] memory requesters
     ) private {
-        int256 gainUnits = changes[IMBALANCE] + changes[STANDING_CHARGE] + changes[NETWORK_FEE] + changes[TAX];
-        context.networkFeeUnits -= changes[NETWORK_FEE];
-        context.taxUnits -= changes[TAX];
+        (address account, int96[] calldata last) = (record.account, record.lastBill);
+        // A first non-delivery charge comes straight out of the pay that is held for it, which is at least as
+        // much. Otherwise that pay could go to the account's other creditors.
+        for (uint256 i = 0; last.length == 0 && i < requesters.length; ++i) {
+            uint96 chargeUnits = uint96(-bill[SUPPLIER_LINES + i]);
+            if (chargeUnits != 0) EXCHANGE.payHeld(requesters[i], 0, chargeUnits, requesters[i], 0);
+            holdings.dueUnits -= chargeUnits;
+        }
+        int256 gainUnits;
+        // Each change has 97 bits, and a block holds far fewer than 2^100 of them.
+        unchecked {
+            (int256 feeUnits, int256 taxUnits) = (_change(bill, last, NETWORK_FEE), _change(bill, last, TAX));
+            (context.networkFeeUnits, context.taxUnits) =
+            (context.networkFeeUnits - feeUnits, context.taxUnits - taxUnits);
+            gainUnits =
+                _change(bill, last, IMBALANCE) + _change(bill, last, STANDING_CHARGE) + feeUnits + taxUnits;
+        }
         (uint56 lockMicro, uint96 dueUnits) = (holdings.lockMicro.toUint56(), holdings.dueUnits.toUint96());
         EXCHANGE.payHeld(account, lockMicro, dueUnits, context.period.supplier, gainUnits);
-        for (uint256 i = 0; i < requesters.length; ++i) {
-            EXCHANGE.transfer(requesters[i], account, changes[SUPPLIER_LINES + i]);
+        for (uint256 i = 0; last.length != 0 && i < requesters.length; ++i) {
+            EXCHANGE.transfer(requesters[i], account, _change(bill, last, SUPPLIER_LINES + i));
         }
     }
 
@@ -195,11 +209,15 @@ contract Metering is Memberships, IMetering {
     }
 
     /// @dev Fills in a bill's lines for the supplier. Each is rounded against the account.
-    function _billEnergy(Context memory context, bool member, bytes calldata readings, int96[] memory bill)
-        private
-        view
-    {
-        (int256 value, uint256 importedJ) = context.sheet.energyValue(readings);
+    function _billEnergy(
+        Context memory context,
+        bool member,
+        MeterRecord calldata record,
+        int96[] memory bill
+    ) private view {
+        (int256 value, uint256 importedJ) = record.legs.length == 0
+            ? context.sheet.tariffValue(record.readings)
+            : context.sheet.energyValue(record.readings);
         (Tariff memory tariff, uint256 unitsPerToken) = (context.tariff, context.sheet.unitsPerToken);
         bill[IMBALANCE] = Money.toInt96(Money.toUnitsDown(value, unitsPerToken));
         // A charge for a day is the value of one kWh at that price.
@@ -267,16 +285,9 @@ contract Metering is Memberships, IMetering {
         position = legs[offset + Legs.BYTES:offset + Legs.BYTES + leg.positionBytes()];
     }
 
-    /// @dev Returns a bill less the last one, line by line.
-    function _changes(int96[] memory bill, int96[] calldata lastBill)
-        private
-        pure
-        returns (int256[] memory changes)
-    {
-        changes = new int256[](bill.length);
-        for (uint256 i = 0; i < bill.length; ++i) {
-            changes[i] = lastBill.length == 0 ? int256(bill[i]) : int256(bill[i]) - lastBill[i];
-        }
+    /// @dev Returns one line of a bill, less that of the last one if there is any.
+    function _change(int96[] memory bill, int96[] calldata last, uint256 line) private pure returns (int256) {
+        return last.length == 0 ? int256(bill[line]) : int256(bill[line]) - last[line];
     }
 
     /// @dev Returns the charge for some energy at a price, in token units, zero or negative.

@@ -5,7 +5,7 @@ import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {Tariffs} from "./Tariffs.sol";
-import {Parts, Period, Phase, Terms, deliveryEnds, isFlexibility, periodEnds} from "./Types.sol";
+import {Parts, Period, Phase, Round, Terms, deliveryEnds, isFlexibility, periodEnds} from "./Types.sol";
 import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
 
@@ -79,7 +79,7 @@ contract Periods is Tariffs, IPeriods {
         if (period.closed) return period;
         require(block.timestamp >= periodEnds(period, start), PeriodNotOver(periodEnds(period, start)));
         for (uint24 round = period.lastRound; round != 0; round = placeOf[round].previous) {
-            Phase phase = EXCHANGE.phaseOf(round);
+            Phase phase = _phaseOf(round);
             require(phase == Phase.Settled || phase == Phase.Cancelled, RoundUnpaid(round));
         }
         period.closed = true;
@@ -135,7 +135,7 @@ contract Periods is Tariffs, IPeriods {
         delete _periods[old];
         while (round != 0) {
             uint24 previous = placeOf[round].previous;
-            if (EXCHANGE.phaseOf(round) != Phase.Cancelled) {
+            if (_phaseOf(round) != Phase.Cancelled) {
                 Terms memory terms = CALENDAR.getTerms(round);
                 // Once it has delivered, it may have been paid in its old period.
                 require(block.timestamp < deliveryEnds(terms), PeriodClosed(old));
@@ -190,9 +190,18 @@ contract Periods is Tariffs, IPeriods {
         (period.importPrice, period.exportPrice) = (terms.shortfallPrice, terms.surplusPrice);
     }
 
+    /// @dev Returns a round's phase. One that is past its deadline with no result counts as cancelled.
+    function _phaseOf(uint24 round) private view returns (Phase) {
+        Round memory state = EXCHANGE.getRound(round);
+        return
+            state.phase == Phase.Open && block.timestamp >= state.resultDeadline
+                ? Phase.Cancelled
+                : state.phase;
+    }
+
     function _hasLiveRound(uint32 start) private view returns (bool) {
         for (uint24 round = _periods[start].lastRound; round != 0; round = placeOf[round].previous) {
-            if (EXCHANGE.phaseOf(round) != Phase.Cancelled) return true;
+            if (_phaseOf(round) != Phase.Cancelled) return true;
         }
         return false;
     }

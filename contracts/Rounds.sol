@@ -31,15 +31,6 @@ abstract contract Rounds is Escrow, IRounds {
     }
 
     /// @inheritdoc IRounds
-    function phaseOf(uint24 round) external view returns (Phase) {
-        Round storage state = _rounds[round];
-        return
-            state.phase == Phase.Open && block.timestamp >= state.resultDeadline
-                ? Phase.Cancelled
-                : state.phase;
-    }
-
-    /// @inheritdoc IRounds
     function bidTerms(uint24 round) external view returns (BidTerms memory) {
         return _bidTerms[round];
     }
@@ -56,7 +47,7 @@ abstract contract Rounds is Escrow, IRounds {
         uint96 pledgedUnits = 0;
         if (isFlexibility(bidding.rule)) {
             require(_members[sponsor].role == Role.Requester, NotRequester(sponsor));
-            require(!_members[sponsor].recovered, AccountRecovered(sponsor));
+            _checkNotRecovered(sponsor);
             _spend(sponsor, bond);
         } else {
             require(_pledged[sponsor] >= bond, InsufficientPledge(sponsor, bond, _pledged[sponsor]));
@@ -81,7 +72,7 @@ abstract contract Rounds is Escrow, IRounds {
     /// @dev Hands the round's escrow to its sponsor. The DSO's bond goes back to its pledge, for the next round.
     function _end(uint24 round, Phase phase) internal {
         Round storage state = _rounds[round];
-        uint96 units = SafeCast.toUint96(SafeCast.toUint256(state.escrowUnits));
+        uint96 units = SafeCast.toUint96(uint256(int256(state.escrowUnits))); // reverts if negative
         address sponsor = state.sponsor;
         // Nobody could unpledge for an account that has been recovered.
         uint96 toPledge = _members[sponsor].recovered ? 0 : uint96(Math.min(units, state.pledgedUnits));

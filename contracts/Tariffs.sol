@@ -5,6 +5,7 @@ import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {Bounds, OddDay, Parts, Period, Tariff} from "./Types.sol";
+import {IAccounts} from "./interfaces/IAccounts.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {ITariffs} from "./interfaces/IPeriods.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
@@ -24,6 +25,7 @@ abstract contract Tariffs is ITariffs {
 
     IExchange public immutable EXCHANGE;
     IRegistry public immutable REGISTRY;
+    IAccounts public immutable ACCOUNTS;
 
     /// @inheritdoc ITariffs
     uint8 public tariffCount;
@@ -45,6 +47,7 @@ abstract contract Tariffs is ITariffs {
 
     constructor(Parts memory parts) {
         (EXCHANGE, REGISTRY) = (IExchange(parts.exchange), IRegistry(parts.registry));
+        ACCOUNTS = IAccounts(parts.accounts);
     }
 
     /// @inheritdoc ITariffs
@@ -69,7 +72,7 @@ abstract contract Tariffs is ITariffs {
 
     /// @inheritdoc ITariffs
     function endTariff(uint32 end) external {
-        if (msg.sender != _tariffs[tariffCount].supplier) _checkOperator();
+        if (msg.sender != ACCOUNTS.ownerOf(_tariffs[tariffCount].supplier)) _checkOperator();
         _endTariff(end);
     }
 

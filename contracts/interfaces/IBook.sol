@@ -21,9 +21,6 @@ interface IRounds {
     /// @notice Returns a round's progress and its money.
     function getRound(uint24 round) external view returns (Round memory);
 
-    /// @notice Returns a round's phase. One that is past its deadline with no result counts as cancelled.
-    function phaseOf(uint24 round) external view returns (Phase);
-
     /// @notice Returns the part of a round's terms that a bid needs.
     function bidTerms(uint24 round) external view returns (BidTerms memory);
 
@@ -41,7 +38,7 @@ interface IBook {
     event BidCancelled(uint24 indexed round, address indexed account, uint8 part);
     /// @notice The collateral of this many entries at the end of a cancelled round's book was freed.
     event Released(uint24 indexed round, uint256 entries);
-    /// @notice An account bid under a new registration, and so accepted its capacity.
+    /// @notice No reading beyond this capacity is billed to an account, unless it has joined the tariff.
     event CapacityAccepted(address indexed account, uint32 importW, uint32 exportW);
 
     error GateClosed(uint24 round, uint256 closedAt);

@@ -20,6 +20,7 @@ library BidRules {
     // These keep one bid small enough to post and to settle in a block.
     uint256 internal constant MAX_ORDERS = 1024;
     uint256 internal constant MAX_DETAILS_BYTES = 2048;
+    uint256 private constant NO_BUS = 2 ** 16;
 
     error MalformedBid();
     error BadOrder(uint256 index);
@@ -47,32 +48,34 @@ library BidRules {
             // For each period: bought, sold, and then the same for reactive power.
             uint256[] memory totalsJ =
                 new uint256[](uint256(terms.periods) * (terms.rule == Rule.RealTime ? 4 : 2));
-            bool ordinary = bidder.role != Role.Retailer && !isFlexibility(terms.rule);
+            // Nothing more can be wrong with an unmarked order at this bus, which most orders are.
+            uint256 plainBus = bidder.role == Role.Retailer || isFlexibility(terms.rule) ? NO_BUS : bidder.bus;
             uint256 bondPrice = bidder.role == Role.Player ? terms.bondPrice : 0;
             for (uint256 i = 0; i < count; ++i) {
                 Order order = payload.orderAt(i);
-                if (order.quantity() == 0) revert BadOrder(i);
+                (uint256 quantityJ, int256 limit) = (order.quantity(), order.limit());
+                if (quantityJ == 0) revert BadOrder(i);
                 if (order.period() >= terms.periods) revert BadOrder(i);
                 if (order.bus() >= terms.busCount) revert WrongBus(i, order.bus(), bidder.bus);
-                if (order.limit() < terms.priceFloor) _refusePrice(i, order, terms);
-                if (order.limit() > terms.priceCap) _refusePrice(i, order, terms);
-                // Nothing more can be wrong with an unmarked order at one's own bus in an energy market.
-                if (!ordinary || order.flags() > Wire.SELL || order.bus() != bidder.bus) {
-                    _checkKind(i, order, terms, bidder);
-                }
-
+                if (limit < terms.priceFloor) _refusePrice(i, order, terms);
+                if (limit > terms.priceCap) _refusePrice(i, order, terms);
                 uint256 cell = order.cell();
-                if (order.has(Wire.REACTIVE)) cell += 2 * uint256(terms.periods);
-                uint256 totalJ = totalsJ[cell] += order.quantity();
-                uint256 capacityJ = (order.has(Wire.SELL) ? bidder.exportW : bidder.importW) * terms.periodS;
-                if (totalJ > capacityJ) revert OverCapacity(i, totalJ, capacityJ);
-
-                if (order.has(Wire.SELL)) {
-                    if (order.limit() < 0) value += order.quantity() * uint256(-order.limit());
-                    if (!order.has(Wire.REACTIVE)) value += order.quantity() * bondPrice;
-                } else if (order.limit() > 0) {
-                    value += order.quantity() * uint256(order.limit());
+                if (order.flags() > Wire.SELL || order.bus() != plainBus) {
+                    _checkKind(i, order, terms, bidder);
+                    if (order.has(Wire.REACTIVE)) cell += 2 * uint256(terms.periods);
                 }
+
+                uint256 capacityJ;
+                if (order.has(Wire.SELL)) {
+                    capacityJ = bidder.exportW * terms.periodS;
+                    if (limit < 0) value += quantityJ * uint256(-limit);
+                    if (!order.has(Wire.REACTIVE)) value += quantityJ * bondPrice;
+                } else {
+                    capacityJ = bidder.importW * terms.periodS;
+                    if (limit > 0) value += quantityJ * uint256(limit);
+                }
+                uint256 totalJ = totalsJ[cell] += quantityJ;
+                if (totalJ > capacityJ) revert OverCapacity(i, totalJ, capacityJ);
             }
         }
     }

@@ -49,6 +49,7 @@ library Imbalance {
 
     uint256 internal constant MAX_READING_BYTES = 8;
     int256 private constant STATUS = 3;
+    int256 private constant ACTUAL = 1;
     int256 private constant ESTIMATED = 2;
 
     /// @dev Makes the sheet of a period whose intervals all have the same prices.
@@ -114,28 +115,54 @@ library Imbalance {
         view
         returns (int256 value, uint256 importedJ)
     {
-        Interval[] memory intervals = sheet.intervals;
+        (Interval[] memory intervals, bool wholePeriod) = (sheet.intervals, sheet.wholePeriod);
         unchecked {
             uint256 width = readings.length / intervals.length;
             for (uint256 i = 0; i < intervals.length; ++i) {
                 Interval memory interval = intervals[i];
-                if (!sheet.wholePeriod) {
+                if (!wholePeriod) {
                     if (!interval.signedUp) continue;
                     interval.signedUp = false;
                 }
-                int256 reading = _reading(sheet, readings, width, i);
-                if (reading & STATUS != 0) {
+                int256 reading = _reading(readings, width, i);
+                if (reading & STATUS == ACTUAL || _note(sheet, reading)) {
                     int256 meteredJ = reading >> 2;
-                    if (meteredJ < sheet.leastJ) meteredJ = _billable(sheet, interval, meteredJ);
-                    else if (meteredJ > sheet.mostJ) meteredJ = _billable(sheet, interval, meteredJ);
-                    if (meteredJ < 0) importedJ += uint256(-meteredJ);
-                    if (interval.soldJ | interval.boughtJ == 0) {
-                        value += meteredJ * (meteredJ < 0 ? interval.importPrice : interval.exportPrice);
-                        continue;
+                    if (meteredJ < 0) {
+                        if (meteredJ < sheet.leastJ) meteredJ = _billable(sheet, interval, meteredJ);
+                        importedJ += uint256(-meteredJ);
+                    } else if (meteredJ > sheet.mostJ) {
+                        meteredJ = _billable(sheet, interval, meteredJ);
                     }
                     value += _gapValue(interval, meteredJ - (interval.soldJ - interval.boughtJ));
                 }
                 (interval.soldJ, interval.boughtJ) = (0, 0);
+            }
+        }
+    }
+
+    /// @dev Returns what `energyValue` would for a member that has no trades, as most have not, for half the gas.
+    function tariffValue(Sheet memory sheet, bytes calldata readings)
+        internal
+        pure
+        returns (int256 value, uint256 importedJ)
+    {
+        Interval[] memory intervals = sheet.intervals;
+        unchecked {
+            uint256 width = readings.length / intervals.length;
+            for (uint256 i = 0; i < intervals.length; ++i) {
+                int256 reading = _reading(readings, width, i);
+                if (reading & STATUS != ACTUAL) {
+                    if (!_note(sheet, reading)) continue;
+                }
+                int256 meteredJ = reading >> 2;
+                if (meteredJ < 0) {
+                    if (meteredJ < sheet.leastJ) meteredJ = sheet.leastJ;
+                    importedJ += uint256(-meteredJ);
+                    value += meteredJ * intervals[i].importPrice;
+                } else {
+                    if (meteredJ > sheet.mostJ) meteredJ = sheet.mostJ;
+                    value += meteredJ * intervals[i].exportPrice;
+                }
             }
         }
     }
@@ -166,23 +193,29 @@ library Imbalance {
     /// @dev Adds a delivery to each interval that it reaches. Running totals are rounded, so no joule is lost.
     function _spread(Sheet memory sheet, Delivery delivery, uint256 fromS, uint256 lengthS) private pure {
         unchecked {
-            (int256 totalJ, int256 price, int256 givenJ) = (delivery.quantityJ(), delivery.worstPrice(), 0);
-            for (uint256 i = fromS / sheet.intervalS; givenJ != totalJ; ++i) {
-                uint256 elapsedS = (i + 1) * sheet.intervalS - fromS;
-                int256 shareJ =
-                    (elapsedS < lengthS ? (totalJ * int256(elapsedS)) / int256(lengthS) : totalJ) - givenJ;
-                if (shareJ == 0) continue;
+            (int256 totalJ, int256 givenJ) = (delivery.quantityJ(), 0);
+            uint256 i = fromS / sheet.intervalS;
+            for (uint256 endS = (i + 1) * sheet.intervalS - fromS; endS < lengthS; endS += sheet.intervalS) {
+                int256 shareJ = (totalJ * int256(endS)) / int256(lengthS) - givenJ;
+                if (shareJ != 0) _addShare(sheet.intervals[i], delivery, shareJ);
                 givenJ += shareJ;
-                Interval memory interval = sheet.intervals[i];
-                if (delivery.sells()) {
-                    if (interval.soldJ == 0 || price > interval.highestSale) interval.highestSale = price;
-                    interval.soldJ += shareJ;
-                } else {
-                    if (interval.boughtJ == 0 || price < interval.lowestPurchase) {
-                        interval.lowestPurchase = price;
-                    }
-                    interval.boughtJ += shareJ;
+                ++i;
+            }
+            _addShare(sheet.intervals[i], delivery, totalJ - givenJ);
+        }
+    }
+
+    function _addShare(Interval memory interval, Delivery delivery, int256 shareJ) private pure {
+        int256 price = delivery.worstPrice();
+        unchecked {
+            if (delivery.sells()) {
+                if (interval.soldJ == 0 || price > interval.highestSale) interval.highestSale = price;
+                interval.soldJ += shareJ;
+            } else {
+                if (interval.boughtJ == 0 || price < interval.lowestPurchase) {
+                    interval.lowestPurchase = price;
                 }
+                interval.boughtJ += shareJ;
             }
         }
     }
@@ -239,13 +272,12 @@ library Imbalance {
             int256[] memory reductionsJ = new int256[](leg.periodS() / sheet.intervalS);
             (int256 committedJ, int256 totalJ) = (position.delivery(0).quantityJ(), 0);
             for (uint256 i = 0; i < reductionsJ.length; ++i) {
-                int256 reading =
-                    _reading(sheet, readings, readings.length / sheet.intervals.length, first + i);
+                int256 reading = _reading(readings, readings.length / sheet.intervals.length, first + i);
                 Interval memory interval = sheet.intervals[first + i];
                 int256 referenceJ = leg.direction() * _share(position.baselineJ(), i, reductionsJ.length);
                 int256 positionJ = leg.direction() * (interval.soldJ - interval.boughtJ);
                 if (positionJ > 0 && positionJ > referenceJ) referenceJ = positionJ;
-                totalJ += reductionsJ[i] = reading & STATUS == 0
+                totalJ += reductionsJ[i] = reading & STATUS != ACTUAL && !_note(sheet, reading)
                     ? _share(committedJ, i, reductionsJ.length)
                     : leg.direction() * (reading >> 2) - referenceJ - countedJ[firstCounted + i];
             }
@@ -267,17 +299,16 @@ library Imbalance {
         }
     }
 
-    /// @dev Returns a reading with its status, and notes on the sheet if it is missing or estimated.
-    function _reading(Sheet memory sheet, bytes calldata readings, uint256 width, uint256 index)
-        private
-        pure
-        returns (int256 reading)
-    {
+    /// @dev Returns a reading with its status.
+    function _reading(bytes calldata readings, uint256 width, uint256 index) private pure returns (int256) {
         unchecked {
-            if (width != 0) reading = readings.signed(index * width, width);
+            return width == 0 ? int256(0) : readings.signed(index * width, width);
         }
-        if (reading & STATUS != 1) {
-            sheet.flags |= reading & ESTIMATED == 0 ? Payouts.MISSING : Payouts.ESTIMATED;
-        }
+    }
+
+    /// @dev Notes on the sheet a reading that is not actual, and tells whether it is an estimate.
+    function _note(Sheet memory sheet, int256 reading) private pure returns (bool estimated) {
+        estimated = reading & ESTIMATED != 0;
+        sheet.flags |= estimated ? Payouts.ESTIMATED : Payouts.MISSING;
     }
 }

@@ -4,6 +4,7 @@
 period against its meter.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -118,7 +119,7 @@ def positions(
         found[bid.participant] = Position(
             round_number,
             terms,
-            bid_sums.deliveries() if bid.role is Role.PLAYER else (),
+            bid_sums.deliveries(terms) if bid.role is Role.PLAYER else (),
             to_units_down(bid_sums.cash_value, decimals),
             earning_units - earning.kept_units,
             earning.provider_units,
@@ -270,9 +271,13 @@ class _BidSums:
         self.cash_value, self.surplus_value = cash + self._uplift_value, surplus + self._uplift_value
         self.earn_nano = self.surplus_value // self._split_j if self._split_j else 0
 
-    def deliveries(self) -> tuple[Delivery, ...]:
+    def deliveries(self, terms: Terms) -> tuple[Delivery, ...]:
         # The uplift is spread over the prices, so that it is taken back with whatever is not delivered.
-        premium_nano = -(-self._uplift_value // self._split_j) if self._uplift_value else 0
+        net_j: Counter[int] = Counter()
+        for order, fill in self._fills:
+            net_j[order.period] += order.side.sign * fill.quantity_j
+        premium_nano = -(-self._uplift_value // max(1, sum(map(abs, net_j.values()))))
+        premium_nano = min(premium_nano, terms.price_cap_nano - terms.price_floor_nano)
         cells: dict[tuple[int, bool], list[Fill]] = {}
         for order, fill in self._fills:
             if not order.reactive:
