@@ -148,7 +148,8 @@ def test_a_downward_request_pays_for_less_export(desk):
     assert (desk.gain("a"), desk.gain("requester")) == (30, -30)
 
 
-def test_storage_that_does_nothing_keeps_none_of_its_uplift(desk):
+@pytest.mark.parametrize("wash_kwh", [0, 90])
+def test_storage_that_does_nothing_keeps_none_of_its_uplift(desk, wash_kwh):
     desk.deposit("dso", 100)
     desk.send("dso", desk.ledger.exchange.tx("pledge", 100 * desk.token))
     orders = [
@@ -157,6 +158,8 @@ def test_storage_that_does_nothing_keeps_none_of_its_uplift(desk):
         Order("grid", 0, Side.SELL, to_j(10), to_nano(0.05), 0),
         Order("grid", 0, Side.BUY, to_j(10), to_nano(0.4), 1),
     ]
+    if wash_kwh:
+        orders += [Order("a", 0, side, to_j(wash_kwh), to_nano(0.05), 0, storage=True) for side in Side]
     positions = desk.clear(
         desk.open(Rule.DAY_AHEAD, bond=100, periods=2), orders, [to_nano(0.05), to_nano(0.4)]
     )
