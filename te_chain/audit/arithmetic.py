@@ -109,7 +109,10 @@ def _claim(
             claim.bought_j += fill.quantity_j if sign < 0 else 0
     uplift = values["uplift"] = max(-storage_surplus, 0)
 
-    claim.traded = _traded(book, result, places, trades, ceil(Fraction(uplift, split_j)) if uplift else 0)
+    # The uplift is spread over the energy that the meter should show, so that not delivering loses it.
+    uplift_nano = ceil(Fraction(uplift, sum(map(abs, claim.scheduled_j)) or 1))
+    uplift_nano = min(uplift_nano, terms.price_cap_nano - terms.price_floor_nano)
+    claim.traded = _traded(book, result, places, trades, uplift_nano)
     claim.cash_units = floor(exact_units(cash + uplift, decimals))
     values["energy"] = cash + uplift - sum(values.values())
     claim.parts_units = _apportioned(claim.cash_units, values, decimals)

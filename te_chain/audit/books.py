@@ -170,9 +170,7 @@ class Books(BaseBooks):
         if len(bill) != len(BILL_LINES) + len(requesters):
             raise LookupError(address)
         for payout in () if earlier else held:
-            self._lock(address, -payout.lock_units)
-            self.held_units -= payout.gain_units
-            self._movements.append(self._add(address, "trading", payout.gain_units, round=payout.round))
+            self._movements.append(Movement(address, "trading", payout.gain_units, round=payout.round))
         self.bills[start][address] = bill
         self.bill_counts[start] += 1
 
@@ -194,9 +192,12 @@ class Books(BaseBooks):
         )
         changes = [units - was for units, was in zip(bill, earlier or [0] * len(bill), strict=True)]
         amounts = dict(zip(BILL_LINES, changes, strict=False))
+        requests = list(zip(requesters, changes[len(BILL_LINES) :], strict=True))
+        if not earlier:
+            self._release_held(at, held, requests)
         self._settle(at, period.supplier, amounts)
         self._repay(address)
-        for requester, change in zip(requesters, changes[len(BILL_LINES) :], strict=True):
+        for requester, change in requests if earlier else ():
             self._settle(at, requester, {"imbalance": change})
         self._fees_units.update({line: -amounts[line] for line in period.fee_accounts})
 
@@ -209,6 +210,20 @@ class Books(BaseBooks):
                 if units := self._fees_units.pop(line):
                     at = self._counterparty(receiver, self._movements[at])
                     self._settle(at, period.supplier, {line: units})
+
+    def _release_held(self, at: int, held: Sequence[Held], requests: Sequence[tuple[str, int]]) -> None:
+        """Pays out what waited for a first run. Each non-delivery charge comes straight out of it."""
+        address = self._movements[at].account
+        for requester, units in ((requester, units) for requester, units in requests if units):
+            self._change(at, units, amounts_units={"imbalance": units})
+            other = self._counterparty(requester, self._movements[at])
+            self._change(other, -units, amounts_units={"imbalance": -units})
+            self.accounts[requester].free -= units
+            self._repay(requester)
+        gain_units = sum(payout.gain_units for payout in held)
+        self._lock(address, -sum(payout.lock_units for payout in held))
+        self.held_units -= gain_units
+        self.accounts[address].free += gain_units + sum(units for _, units in requests)
 
     def _settle(self, at: int, counterparty: str, amounts_units: Mapping[str, int]) -> None:
         """Has the account of the movement `at` gain these amounts from a counterparty, or pay it them."""
