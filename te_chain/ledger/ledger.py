@@ -126,7 +126,13 @@ class Ledger:
         if self._directory_cursor.rewind():
             self._directory = Directory()
         for event in self._directory_cursor.read(partial(self.events, topics=[self._directory_topics])):
-            self._directory.apply(event)
+            try:
+                self._directory.apply(event)
+            except LookupError:
+                self.chain.forget_logs()
+                raise MissingHistory(
+                    f"the node left out an event that {event.name} follows. Use a node that keeps all logs."
+                ) from None
         return self._directory
 
     def first_block_at(self, time: int) -> int:
