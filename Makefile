@@ -7,14 +7,22 @@ INSTALL := tools/install .venv -c constraints.txt
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint artifacts brownie package bench invariants proofs mutants
+.PHONY: demo quick test docs lint artifacts brownie package bench invariants proofs mutants
 
 demo: .venv/product
 	$(BIN)/te-chain demo --out te-chain-demo --overwrite
 
+# A sample of the Python tests from each layer, for everyday work.
+quick: .venv/tools node_modules/.installed
+	$(BIN)/pytest -n auto --dist worksteal $$(grep -v '^#' tests/quick.txt)
+
 test: .venv/tools node_modules/.installed
 	tools/test-contracts
 	$(BIN)/pytest -n auto --dist worksteal --ignore tests/brownie
+
+# Builds the manual into build/site. It runs the notebook, and fails on a broken link or anchor.
+docs: .venv/tools node_modules/.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 lint: .venv/tools node_modules/.installed
 	$(BIN)/ruff check .

@@ -65,10 +65,19 @@ class Strategy(ABC):
         """Returns a price in billionths per kWh for what is left of a need, or None to wait.
 
         Keep state only in `learn`: a restarted agent replays results, not its calls to `quote`.
+
+        Args:
+            need: Energy that the agent wants to buy or sell, with its limit price.
+            view: The round's public state now.
         """
 
     def learn(self, needs: Sequence[Need], view: View) -> None:  # noqa: B027 - many strategies keep no state
-        """Called once after each round, with that round's needs and all its trades."""
+        """Updates the strategy's state. It is called once after each round.
+
+        Args:
+            needs: The agent's needs in that round.
+            view: The round's final state, with its trades.
+        """
 
 
 class Truthful(Strategy):

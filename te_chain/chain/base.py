@@ -114,7 +114,14 @@ class Chain(ABC):
 
     @abstractmethod
     def fund(self, addresses: Iterable[str]) -> None:
-        """Tops up native balances on a local chain. This is no transaction, so no archive shows it."""
+        """Tops up native balances on a local chain. This is no transaction, so no archive shows it.
+
+        Args:
+            addresses: The accounts that need to pay for gas.
+
+        Raises:
+            ChainError: The node cannot fund accounts.
+        """
 
     def send(self, key: Key, tx: Tx) -> Receipt:
         """Signs and sends a transaction, and returns once it is confirmed. A revert raises Reverted."""
@@ -164,7 +171,14 @@ class Chain(ABC):
         return self.receipts([tx_hash], None if block is None else [block])[0]
 
     def fate(self, tx_hash: str) -> Fate:
-        """Returns what became of a transaction. One with too few confirmations is still pending."""
+        """Looks up what became of a transaction.
+
+        Args:
+            tx_hash: The transaction's hash, as a ChainError gives it.
+
+        Returns:
+            "succeeded", "reverted", "pending" or "unknown". One with too few confirmations is still pending.
+        """
         try:
             return "succeeded" if self.receipt(tx_hash).succeeded else "reverted"
         except MissingHistory:

@@ -4,9 +4,14 @@ from te_chain.chain.base import GENESIS_TIME, LOCAL_CHAIN_ID, Chain
 
 
 def embedded(*, chain_id: int = LOCAL_CHAIN_ID, time: int = GENESIS_TIME) -> Chain:
-    """Starts a new chain in this process, with the given EIP-155 `chain_id`.
+    """Starts a new chain in this process.
 
-    Its clock stands at `time`, in Unix seconds, until `wait_until` moves it.
+    Args:
+        chain_id: Its EIP-155 chain id.
+        time: Where its clock stands, in Unix seconds, until `wait_until` moves it.
+
+    Returns:
+        The chain.
     """
     from te_chain.chain.embedded import EmbeddedChain
 
@@ -16,11 +21,20 @@ def embedded(*, chain_id: int = LOCAL_CHAIN_ID, time: int = GENESIS_TIME) -> Cha
 def connect(
     url: str, chain_id: int | None = None, confirmations: int = 0, *, timeout_s: float = 300
 ) -> Chain:
-    """Connects to the EVM node at the HTTP or HTTPS address `url`.
+    """Connects to an EVM node.
 
-    A block counts once `confirmations` more are on top of it. `timeout_s` is how many seconds to wait for
-    a transaction to be mined, and for each confirmation. Raises InputError for a malformed address, and
-    ChainError if the node cannot be reached or is on another chain than `chain_id`.
+    Args:
+        url: Its HTTP or HTTPS address.
+        chain_id: The chain that it must be on. By default, any.
+        confirmations: A block counts once this many more are on top of it.
+        timeout_s: The seconds to wait for a transaction to be mined, and for each confirmation.
+
+    Returns:
+        The chain.
+
+    Raises:
+        InputError: The address is malformed.
+        ChainError: The node cannot be reached, or is on another chain.
     """
     from te_chain.chain.remote import RemoteChain
 
