@@ -8,9 +8,10 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {BidTerms, Chunk, Parts, Role, Rule, isFlexibility} from "./Types.sol";
 import {IAccounts} from "./interfaces/IAccounts.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
+import {Deliveries, Delivery} from "./libraries/Deliveries.sol";
 import {Cell, FillRules, Sums} from "./libraries/FillRules.sol";
 import {Money} from "./libraries/Money.sol";
-import {Claim, Deliveries, Delivery, Holder, Positions} from "./libraries/Positions.sol";
+import {Claim, Holder, Positions} from "./libraries/Positions.sol";
 import {Trade, Trades} from "./libraries/Trades.sol";
 import {Entry, Order, Wire} from "./libraries/Wire.sol";
 

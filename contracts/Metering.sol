@@ -8,8 +8,9 @@ import {Parts, Period, Tariff} from "./Types.sol";
 import {IMetering, Membership, MeterRecord} from "./interfaces/IMetering.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
 import {Imbalance, Interval, Sheet} from "./libraries/Imbalance.sol";
+import {Leg, Legs} from "./libraries/Legs.sol";
 import {Money} from "./libraries/Money.sol";
-import {Leg, Legs, Positions} from "./libraries/Positions.sol";
+import {Positions} from "./libraries/Positions.sol";
 import {Wire} from "./libraries/Wire.sol";
 
 /// @title Settlement runs

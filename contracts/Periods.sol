@@ -24,6 +24,7 @@ contract Periods is Tariffs, IPeriods {
     uint256 private constant MAX_INTERVALS = 320;
     uint256 private constant MAX_WORK = 8192;
     uint256 private constant MAX_REQUESTS = 32;
+    uint256 private constant INTERVALS_OF_A_REQUEST = 32;
 
     ICalendar public immutable CALENDAR;
     address public immutable SETTLEMENT;
@@ -158,10 +159,12 @@ contract Periods is Tariffs, IPeriods {
                 (from - start) % period.intervalS == 0 && (until - start) % period.intervalS == 0,
                 NotWholeIntervals(round, period.intervalS)
             );
-            require(++period.requests <= MAX_REQUESTS, PeriodFull(start));
+            // Requests have a budget of their own, so that a requester cannot crowd out the market.
+            period.requests += uint8(Math.ceilDiv((until - from) / period.intervalS, INTERVALS_OF_A_REQUEST));
+            require(period.requests <= MAX_REQUESTS, PeriodFull(start));
         } else {
             // A bid can buy and sell in each period, and each of those reaches some intervals.
-            uint256 work = period.work + 8 + 2 * (terms.bidding.periods + (until - from) / period.intervalS);
+            uint256 work = period.work + 16 + 2 * (terms.bidding.periods + (until - from) / period.intervalS);
             require(work <= MAX_WORK, PeriodFull(start));
             period.work = uint16(work);
         }

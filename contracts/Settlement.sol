@@ -10,9 +10,10 @@ import {IPeriods} from "./interfaces/IPeriods.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
 import {ISettlement} from "./interfaces/ISettlement.sol";
 import {Imbalance, Sheet} from "./libraries/Imbalance.sol";
+import {Leg, Legs} from "./libraries/Legs.sol";
 import {Money} from "./libraries/Money.sol";
 import {Payout, Payouts} from "./libraries/Payouts.sol";
-import {Claim, Holder, Leg, Legs, Positions} from "./libraries/Positions.sol";
+import {Claim, Holder, Positions} from "./libraries/Positions.sol";
 import {Tiers} from "./libraries/Tiers.sol";
 import {Wire} from "./libraries/Wire.sol";
 

@@ -215,7 +215,7 @@ struct Period {
     uint32 previous; // with no tariff, the start of the period before
     uint24 lastRound; // the newest of its rounds
     uint16 work; // bounds the gas of settling one connection
-    uint8 requests; // how many of its rounds are for flexibility
+    uint8 requests; // its flexibility rounds, of which a long one counts as several
     bool closed; // once settlement has begun, no round can join and no price can be published
     address supplier; // zero while it has only flexibility rounds
     int48 importPrice; // what a shortfall costs, unless the day has prices of its own

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Leg} from "../libraries/Positions.sol";
+import {Leg} from "../libraries/Legs.sol";
 
 /// @dev An account's acceptance of one tariff. A day is billed if it starts from `from` on and before `until`.
 struct Membership {

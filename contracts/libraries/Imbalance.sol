@@ -5,9 +5,11 @@ import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
 import {IEscrow} from "../interfaces/IEscrow.sol";
+import {Delivery} from "./Deliveries.sol";
+import {Leg} from "./Legs.sol";
 import {Money} from "./Money.sol";
 import {Payouts} from "./Payouts.sol";
-import {Delivery, Leg, Positions} from "./Positions.sol";
+import {Positions} from "./Positions.sol";
 import {Wire} from "./Wire.sol";
 
 /// @dev One metering interval: its prices, and the trades in it of the account at hand.

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
+import {Deliveries, Delivery} from "./Deliveries.sol";
 import {Wire} from "./Wire.sol";
 
 /// @dev account (20 bytes) | collateral in millionths (6) | earn component (6)
@@ -9,18 +10,8 @@ type Holder is uint256;
 /// @dev flags (1 byte) | cash (12, signed) | earning (12) | number of deliveries (2)
 type Claim is uint256;
 
-/// @dev All that a bid sold, or all that it bought, in one period: cell (2 bytes; see `Wire.cell`) | quantity in
-/// joules (7) | worst price (7, signed). The worst price is the highest that it sold at, or the lowest that it bought at.
-type Delivery is uint256;
-
-/// @dev What `Metering` needs of a position's round: round (3 bytes) | delivery start (4) | period length (3) |
-/// periods (1) | due (12) | direction (1, signed) | penalty price (6, signed) | length of the position that follows (2)
-type Leg is uint256;
-
 using Positions for Holder global;
 using Positions for Claim global;
-using Deliveries for Delivery global;
-using Legs for Leg global;
 
 /// @title What a checked bid comes to, handed from `Clearing` to `Settlement` and on to `Metering`
 /// @dev A position is a `Holder`, a `Claim`, and a metered account's deliveries. In a flexibility round the one
@@ -116,89 +107,5 @@ library Positions {
 
     function deliveries(Claim self) internal pure returns (uint256) {
         return uint16(Claim.unwrap(self));
-    }
-}
-
-/// @title The fields of a `Delivery`
-library Deliveries {
-    uint256 internal constant BYTES = 16;
-
-    /// @dev Packs a delivery. Each argument must fit its field.
-    function pack(uint256 cell, uint256 totalJ, int256 price) internal pure returns (Delivery) {
-        return Delivery.wrap((cell << 112) | (totalJ << 56) | uint56(uint256(price)));
-    }
-
-    function period(Delivery self) internal pure returns (uint256) {
-        return Delivery.unwrap(self) >> 113;
-    }
-
-    function sells(Delivery self) internal pure returns (bool) {
-        return (Delivery.unwrap(self) >> 112) & 1 != 0;
-    }
-
-    function quantityJ(Delivery self) internal pure returns (int256) {
-        return int256(uint256(uint56(Delivery.unwrap(self) >> 56)));
-    }
-
-    function worstPrice(Delivery self) internal pure returns (int256) {
-        return int56(int256(Delivery.unwrap(self)));
-    }
-}
-
-/// @title The fields of a `Leg`
-library Legs {
-    uint256 internal constant BYTES = 32;
-
-    /// @dev Packs what all the legs of a round share. `withPosition` adds the rest.
-    function ofRound(uint24 number, uint32 from, uint24 lengthS, uint8 count, int8 sign, int48 price)
-        internal
-        pure
-        returns (Leg)
-    {
-        return Leg.wrap(
-            uint256(bytes32(abi.encodePacked(number, from, lengthS, count, uint96(0), sign, price)))
-        );
-    }
-
-    /// @dev Adds what the account is due and the length of its position, which must fit their fields.
-    function withPosition(Leg self, uint256 units, uint256 length) internal pure returns (Leg) {
-        return Leg.wrap(Leg.unwrap(self) | (units << 72) | length);
-    }
-
-    function round(Leg self) internal pure returns (uint24) {
-        return uint24(Leg.unwrap(self) >> 232);
-    }
-
-    function start(Leg self) internal pure returns (uint256) {
-        return uint32(Leg.unwrap(self) >> 200);
-    }
-
-    function periodS(Leg self) internal pure returns (uint256) {
-        return uint24(Leg.unwrap(self) >> 176);
-    }
-
-    function periods(Leg self) internal pure returns (uint256) {
-        return uint8(Leg.unwrap(self) >> 168);
-    }
-
-    function dueUnits(Leg self) internal pure returns (uint256) {
-        return uint96(Leg.unwrap(self) >> 72);
-    }
-
-    /// @dev Returns 1 if a flexibility round asks for more net export, -1 if for less, and 0 in an energy round.
-    function direction(Leg self) internal pure returns (int256) {
-        return int8(int256(Leg.unwrap(self) >> 64));
-    }
-
-    function isFlexibility(Leg self) internal pure returns (bool) {
-        return direction(self) != 0;
-    }
-
-    function penaltyPrice(Leg self) internal pure returns (uint256) {
-        return uint48(Leg.unwrap(self) >> 16);
-    }
-
-    function positionBytes(Leg self) internal pure returns (uint256) {
-        return uint16(Leg.unwrap(self));
     }
 }

@@ -2,7 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Committee, Parts, Phase, Role, Rule, Terms} from "../../contracts/Types.sol";
-import {Leg} from "../../contracts/libraries/Positions.sol";
+import {Leg} from "../../contracts/libraries/Legs.sol";
 import {BUY, payload, reading} from "./support/Encoding.sol";
 import {E} from "./support/Errors.sol";
 import {Result} from "./support/Fixture.sol";
