@@ -8,7 +8,6 @@ from te_chain.chain import Key
 from te_chain.client.following import Follower
 from te_chain.client.service import Service, describe
 from te_chain.core.errors import ChainError, InputError, TeChainError
-from te_chain.ledger import posting
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 
@@ -64,7 +63,7 @@ class Arbiter(Service):
                 "void_failed", logging.ERROR, round=record.number, error="its window is over", faults=faults
             )
         else:
-            tx = posting.void_tx(self.ledger, record.number, faults[0][:_MAX_REASON_CHARACTERS])
+            tx = self.ledger.clearing.tx("voidResult", record.number, faults[0][:_MAX_REASON_CHARACTERS])
             sent = self.ledger.send(self.key, tx).tx_hash
             self.log("voided", logging.WARNING, round=record.number, faults=faults, transaction=sent)
         self._done.add(record.number)
