@@ -97,7 +97,7 @@ def _late_readings(ledger: Ledger, now: int) -> Iterator[Item]:
         for day in published.tariff.days(now - published.tariff.final_s, now - _LATE_S):
             if day.end_utc_s + _LATE_S > now:
                 continue
-            runs = periods.read_period(ledger, day.start_utc_s).runs
+            runs = periods.read_runs(ledger, day)
             for account in tariffs.members(ledger, published.number, day.start_utc_s):
                 readings = runs[account][-1].readings if account in runs else (None,)
                 if not all(reading and not reading.estimated for reading in readings):

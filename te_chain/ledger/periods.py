@@ -128,7 +128,7 @@ def read_period(ledger: Ledger, start_utc_s: int) -> PeriodRecord:
     tariff = directory.tariffs[state["tariff"] - 1] if state["tariff"] else None
     published = tariffs.published_prices(ledger, tariff, start_utc_s) if tariff else None
     # The runs are read first. Once there is one, the rounds no longer change.
-    runs = _runs(ledger, span)
+    runs = read_runs(ledger, span)
     numbers, number = [], state["lastRound"]
     while number:
         numbers.append(number)
@@ -199,7 +199,8 @@ def _batches(ledger: Ledger, period: PeriodRecord, readings: Mapping[str, bytes]
         yield ledger.metering.tx("run", period.span.start_utc_s, prices, batch)
 
 
-def _runs(ledger: Ledger, span: Span) -> dict[str, list[Run]]:
+def read_runs(ledger: Ledger, span: Span) -> dict[str, list[Run]]:
+    """Returns each account's runs in a period, oldest first, with no round read."""
     head = ledger.chain.head().number
     left = ledger.metering.call("progress", span.start_utc_s, block=head)["bills"]
     runs: dict[str, list[Run]] = {}

@@ -14,6 +14,7 @@ from te_chain.ledger.documents import UnreadableError
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.results import read_result
+from te_chain.ledger.tariffs import tariff_at
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets.auction import Auction
 from te_chain.markets.p2p.negotiation import Trader
@@ -54,6 +55,7 @@ class Agents(Service):
         self._traders: dict[str, Trader | None] = {}
         self._done: set[str] = set()  # the accounts that have nothing more to send in that round
         self._retry_at = 0
+        self._voidable: dict[int, int] = {}  # by observed round: until when an arbiter can void its result
         self.refusals: dict[str, str] = {}  # by account: why its last bid was refused
 
     @property
@@ -64,7 +66,12 @@ class Agents(Service):
     def step(self) -> bool:
         with self._lock:
             now = self.ledger.chain.now()
-            if self.follower.refresh() or self.model.is_stale(now) or not self._number:
+            if (
+                self.follower.refresh()
+                or self.model.is_stale(now)
+                or self._was_voided(now)
+                or not self._number
+            ):
                 self._restart(now)
             if self.is_waiting_for_a_round:
                 return False
@@ -102,7 +109,13 @@ class Agents(Service):
         book = record.book(lambda account: self._names.get(account) or name(account))
         return replace(read_auction(self.ledger, record), book=book)
 
+    def _was_voided(self, now: int) -> bool:
+        phases = [self.ledger.round_state(number)["phase"] for number in self._voidable]
+        self._voidable = {number: until for number, until in self._voidable.items() if now < until}
+        return Phase.CANCELLED in phases
+
     def _restart(self, now: int) -> None:
+        self._voidable = {}
         self._number = 0  # so that a failure below is tried again
         self.model.restart(now)
         recent = (n for n, (_, end) in self.follower.deliveries.items() if end > self.model.start_utc_s)
@@ -119,7 +132,7 @@ class Agents(Service):
         if not waiting or now < self._retry_at:
             return False
         registered = self.ledger.directory().registrations
-        roles = {p: registered[p.account].member.role for p in waiting if p.account in registered}
+        roles = {p: registered[p.account].member.role for p in waiting if self._may_bid(p, record)}
         due = [party for party, role in roles.items() if role is not Role.PLAYER]
         if self._is_players_turn(record, now) and (self._retry_at or not due):
             due = list(roles)
@@ -139,6 +152,17 @@ class Agents(Service):
         if accounts := {party.account for party, _ in bids} - refusals.keys():
             self.log("bid", round=record.number, accounts=len(accounts))
         return True
+
+    def _may_bid(self, party: Party, record: RoundRecord) -> bool:
+        """An agent stops when its account is removed, revokes its key or leaves the tariff."""
+        directory, start_utc_s = self.ledger.directory(), record.opening.terms.start_utc_s
+        published = tariff_at(self.ledger, start_utc_s)
+        membership = published and directory.memberships.get(published.number, {}).get(party.account)
+        has_left = (
+            published and membership and not membership.covers(published.tariff.day(start_utc_s).start_utc_s)
+        )
+        is_signer = party.key.address in directory.signers(party.account)
+        return party.account in directory.registrations and is_signer and not has_left
 
     def _is_players_turn(self, record: RoundRecord, now: int) -> bool:
         """Players price against the grid's bid, so they wait for it during half of their time."""
@@ -167,7 +191,10 @@ class Agents(Service):
         try:
             auction = self.auction(record)
             accepted = record.accepted if record.phase is not Phase.CANCELLED else None
-            self.model.observe(auction, accepted and read_result(self.ledger, record, auction.book, accepted))
+            result = read_result(self.ledger, record, auction.book, accepted) if accepted else None
+            self.model.observe(auction, result)
+            if result and record.opening.void_window_s and record.phase is Phase.CLEARED:
+                self._voidable[record.number] = record.payable_at
         except (InputError, MarketError, UnreadableError) as error:
             self.log("round_skipped", logging.WARNING, round=record.number, error=str(error))
         else:

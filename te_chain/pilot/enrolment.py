@@ -14,7 +14,7 @@ from te_chain.core.errors import InputError
 from te_chain.core.money import lock_unit, to_units_up
 from te_chain.core.orders import Member, Role
 from te_chain.core.tariff import DAY_S, midnight_utc_s, odd_days
-from te_chain.inputs.messages import some
+from te_chain.inputs.messages import some, warn
 from te_chain.ledger import tariffs
 from te_chain.ledger.deployment import Committee, Deployment, deploy
 from te_chain.ledger.ledger import Ledger
@@ -48,7 +48,9 @@ def deployed(folder: DataFolder, chain: Chain, decimals: int) -> Ledger:
         posts = {post: keys[post].address for post in ("meter", "dso", "provider", "supplier", "arbiter")}
         committee = Committee(tuple(keys[name].address for name in ORACLES), _QUORUM, **posts)
         unfinished = folder.deployment.with_suffix(".tmp")
-        deploy(chain, keys["operator"], committee, decimals=decimals)[0].save(unfinished, overwrite=True)
+        deploy(chain, keys["operator"], committee, folder.state.token, decimals)[0].save(
+            unfinished, overwrite=True
+        )
         unfinished.replace(folder.deployment)
     return Ledger(chain, Deployment.load(folder.deployment)).checked()
 
@@ -85,25 +87,30 @@ class Enroller:
         )
         if new:
             self._deposit({address: self._funds_units([member]) for address, member in new.items()})
-            self._join(
-                [row for row in sorted(enrolments.values(), key=lambda r: r.address) if row.address in new]
-            )
-            folder.state.admitted += [member.name for member in new.values()]
+            rows = sorted((row for row in enrolments.values() if row.address in new), key=lambda r: r.address)
+            waiting = self._join(rows)
+            folder.state.admitted += [row.pseudonym for row in rows if row not in waiting]
             folder.save()
 
     def _publish_tariff(self) -> None:
         folder, ledger, community = self._folder, self._ledger, self._community
         units = self._funds_units(self._members)
-        for key in (_needed(folder, "dso"), _needed(folder, "supplier")):
+        for key in () if folder.state.token else (_needed(folder, "dso"), _needed(folder, "supplier")):
             self._deposit({key.address: units})
             ledger.send(key, funds.pledge_tx(ledger, units))
+        committee = ledger.directory().committees[-1]
+        if not ledger.exchange.call("willSupply", committee.supplier):
+            raise InputError(
+                f"the supplier has to accept its post, and the DSO to back the rounds. Send tokens to "
+                f"{committee.supplier} and {committee.dso}, run `te-chain deposit AMOUNT --pledge` with each "
+                f"one's key in {folder.path / 'keys'}, and run this again"
+            )
         tariff, zone = terms_of(community.tariff, ledger.decimals), community.timeline.zone
         if not folder.state.replay_days:
             first = datetime.fromtimestamp(folder.state.first_utc_s, zone).date()
             until = first + timedelta(_TARIFF_DAYS)
             start, end = midnight_utc_s(first, zone), midnight_utc_s(until, zone)
             tariff = replace(tariff, start_utc_s=start, end_utc_s=end, odd_days=odd_days(first, until, zone))
-        committee = ledger.directory().committees[-1]
         published = tariffs.PublishedTariff(
             tariff=tariff,
             supplier=committee.supplier,
@@ -133,12 +140,16 @@ class Enroller:
         folder.save_members(rows.values())
         return {member: rows[member.name] for member in self._members}
 
-    def _join(self, rows: Sequence[Enrolment]) -> None:
-        """Has each home whose own key is here accept the tariff, and name its agent's bidding key."""
+    def _join(self, rows: Sequence[Enrolment]) -> list[Enrolment]:
+        """Has each home whose own key is here accept the tariff, and name its agent's bidding key.
+
+        Returns those that cannot yet, for lack of the tariff's cover.
+        """
         folder, ledger, sends = self._folder, self._ledger, []
         published, directory = tariff_to_join(ledger), ledger.directory()
         since = local_date(published, max(ledger.chain.now(), published.tariff.start_utc_s))
-        gas = {}
+        gas, waiting = {}, []
+        cover_units = published.tariff.cover_micro * lock_unit(ledger.decimals)
         for row in rows:
             if directory.registrations[row.address].member.role is not Role.PLAYER:
                 gas[row.address] = _ROLE_GAS
@@ -149,6 +160,9 @@ class Enroller:
             if owner is None:
                 continue
             gas[owner.address] = _HOME_GAS
+            if cover_units and ledger.balances(row.address).free_units < cover_units:
+                waiting.append(row)
+                continue
             if row.address not in directory.memberships.get(published.number, {}):
                 sends.append((owner, joining(ledger, row.address, published, since).tx(ledger)))
             if row.address not in directory.bidding_keys:
@@ -157,6 +171,12 @@ class Enroller:
                 )
         _give_gas(ledger.chain, self._operator, gas)
         ledger.send_all(sends)
+        if waiting:
+            names = some(row.name for row in waiting)
+            warn(
+                f"these homes join at the next start, once the tariff's cover is deposited for them: {names}"
+            )
+        return waiting
 
     def _funds_units(self, members: Sequence[Member]) -> int:
         ledger = self._ledger
@@ -170,6 +190,8 @@ class Enroller:
 
     def _deposit(self, wanted_units: Mapping[str, int]) -> None:
         """Gives test tokens to those accounts that have nothing in the escrow."""
+        if self._folder.state.token:
+            return
         ledger = self._ledger
         due = {
             account: units

@@ -26,6 +26,7 @@ class State:
     """What `pilot.json` remembers between runs."""
 
     replay_days: int | None = None
+    token: str | None = None  # by default a test token, which the operator mints for everyone
     first_utc_s: int = 0  # when the first round delivers
     has_keys: bool = False
     admitted: list[str] = field(default_factory=list)  # the ledger's names of the accounts that are set up
@@ -44,7 +45,7 @@ class Enrolment:
 class DataFolder:
     """The files of one pilot. Only one process can have it open."""
 
-    def __init__(self, path: Path, replay_days: int | None = None) -> None:
+    def __init__(self, path: Path, replay_days: int | None = None, token: str | None = None) -> None:
         self.path = path
         self.deployment, self.chain = path / "deployment.json", path / "chain"
         self._state_file, self._members_file = path / "pilot.json", path / "members.csv"
@@ -60,6 +61,11 @@ class DataFolder:
             self.close()
             holds = f"a replay of {days} days" if days else "a live pilot"
             raise InputError(f"{path} holds {holds}. Run that again to carry on, or choose another folder.")
+        if token and (token := checksummed(address_bytes(token))) != self.state.token:
+            if self.deployment.exists():
+                self.close()
+                raise InputError(f"the pilot in {path} has another token, and a token cannot be changed")
+            self.state.token = token
         self.save()
 
     def close(self) -> None:
@@ -71,6 +77,10 @@ class DataFolder:
         write_atomically(
             self._state_file, json.dumps({"format": FORMAT, **asdict(self.state)}, indent=2) + "\n"
         )
+
+    def runs(self, role: str) -> bool:
+        """Returns whether a role's key is here, or is still to be made."""
+        return not self.state.has_keys or (self.path / "keys" / f"{role}.json").exists()
 
     def role_key(self, role: str, create: bool = False) -> Key | None:
         """Returns a role's key, or None if the role runs elsewhere."""
@@ -116,6 +126,8 @@ class DataFolder:
         password_file = self.path / "keys" / "password"
         is_given = PASSWORD_VARIABLE in os.environ or PASSWORD_FILE_VARIABLE in os.environ
         if create and not is_given and not password_file.exists() and not any(self.path.glob("keys/*.json")):
+            if self.state.token:
+                raise InputError(f"keys that hold a real token need a password: set {PASSWORD_FILE_VARIABLE}")
             write_atomically(password_file, secrets.token_hex(32) + "\n")
         password = password_file if password_file.exists() else None
         if path.exists():

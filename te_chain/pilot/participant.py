@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from te_chain.client.members import check_signer
 from te_chain.client.service import Service
 from te_chain.core.errors import InputError
 from te_chain.inputs.messages import suggestion
@@ -35,6 +36,8 @@ class Participant(Service):
         set_points: Path | None,
     ) -> None:
         super().__init__()
+        if party.key.address != party.account:
+            check_signer(ledger, party.key, party.account)
         model: Model
         if is_community(scenario.document):
             community = read_community(scenario)

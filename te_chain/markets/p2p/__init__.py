@@ -13,6 +13,6 @@ def clear(auction: Auction) -> Result:
     raise MarketError(
         "a p2p round cannot be cleared from the ledger, which holds only the most that each party could "
         "trade. The parties negotiate off-chain with a coordinator and sign their trades, and the oracles "
-        "verify and post those. `te-chain run` does all of this for a scenario; in Python, start from "
-        "te_chain.negotiate"
+        "verify and post those. `te-chain run` does all of this for a scenario. Live, give an oracle "
+        "--negotiate-port; in Python, start from te_chain.negotiate"
     )

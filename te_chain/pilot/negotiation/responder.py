@@ -62,7 +62,7 @@ class Responder(Service):
         self._http = requests.Session()
         self._session = ""
         self._answers: dict[str, Body] = {}  # by account, until the coordinator has them
-        self._rounds: dict[int, tuple[RoundRecord, Auction, Sequence[str]]] = {}  # each with its oracles
+        self._rounds: dict[int, tuple[RoundRecord, Auction, tuple[str, ...]]] = {}  # each with its oracles
 
     def step(self) -> bool:
         """Delivers the last answers, and works out the next. False if no negotiation concerns its parties."""
