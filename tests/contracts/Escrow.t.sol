@@ -167,6 +167,18 @@ contract OddTokenTest is UnitTest {
         _assertStopped();
     }
 
+    function test_PermitThatTheTokenIgnoresMovesNothing() public {
+        _expect(stranger, E.PermitNotUsed.selector);
+        accounts.depositWithPermit(alice, 0, 0, 0, 0, 0);
+    }
+
+    function test_DepositByPermitCannotBeReentered() public {
+        odd.supportPermits();
+        odd.callBack(address(accounts), abi.encodeCall(accounts.depositWithPermit, (bob, 0, 0, 0, 0, 0)));
+        accounts.depositWithPermit(alice, 0, 0, 0, 0, 0);
+        _assertStopped();
+    }
+
     function _assertStopped() private view {
         vm.assertEq(odd.callbackReason(), bytes.concat(E.ReentrancyGuardReentrantCall.selector), "the error");
         vm.assertEq(odd.balanceOf(address(exchange)), exchange.totalOwed(), "solvent");

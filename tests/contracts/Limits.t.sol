@@ -69,20 +69,43 @@ contract LimitsTest is UnitTest {
         _settleWithinBlocks(result);
     }
 
-    function test_ChunkOfTheMostPositions() public {
-        _fullestChunk(128, 32);
+    function test_ChunkOfTheMostPositionsAllFallingIntoDebt() public {
+        _fullestChunk(_crowd(128, 32, 10), -1);
+        vm.assertTrue(exchange.owed(vm.addr(1127), dso) != 0, "debt");
+    }
+
+    function test_ChunkOfTheMostPositionsAllOwedByTheSupplier() public {
+        _charge(dso, provider, 1000);
+        _fund(dso, 200e6);
+        vm.prank(dso);
+        exchange.pledge(100e6);
+        _fullestChunk(_crowd(128, 32, 10), 1);
+        vm.assertTrue(exchange.owed(dso, vm.addr(1127)) != 0, "debt");
     }
 
     function test_ChunkOfTheWidestPositions() public {
-        _fullestChunk(16, 255);
+        _fullestChunk(_crowd(16, 255, 94), -1);
     }
 
-    function test_ChunkWithTooManyPositionsIsRefused() public {
-        _refused(_crowd(129, 1), E.ChunkTooLarge.selector);
+    function test_ChunkOfTheMostPositionsAllHeld() public {
+        Terms memory terms = _long(Rule.Nodal, 32);
+        _open(terms);
+        busyUntil = 0;
+        _settleWithinBlocks(_crowd(128, 32, 10));
+        (uint32 held,) = metering.progress(DAY);
+        vm.assertEq(held, uint256(128), "held");
     }
 
-    function test_ChunkWithTooManyReadingsIsRefused() public {
-        _refused(_crowd(17, 255), E.ChunkTooLarge.selector);
+    function test_ReleaseOfTheMostPositionsAllInDebt() public {
+        _crowd(128, 1, 1);
+        _cancelRound(round);
+        _fits("release", stranger, address(exchange), _releaseCall(round, 0, 128));
+    }
+
+    function test_ChunkPastALimitIsRefused() public {
+        _refused(_crowd(129, 1, 1), E.ChunkTooLarge.selector);
+        _refused(_crowd(17, 255, 1), E.ChunkTooLarge.selector);
+        _refused(_crowd(6, 255, 255), E.ChunkTooLarge.selector);
     }
 
     function test_BookStuffedWithReplacedBidsAndTinyOrdersStillSettles() public {
@@ -121,11 +144,12 @@ contract LimitsTest is UnitTest {
         _settleWithinBlocks(result);
     }
 
-    /// @dev Every account ends in debt, which is the dearest way to settle.
-    function _fullestChunk(uint256 count, uint8 length) private {
-        _clearWithinBlocks(_crowd(count, length));
+    /// @dev Every reading is past the capacity, in the direction of `sign`.
+    function _fullestChunk(Result memory result, int64 sign) private {
+        _clearWithinBlocks(result);
         _waitUntil(calendar.getTerms(round).meterDeadline - 1);
-        bytes memory readings = repeat(abi.encodePacked(int64(-0x0102030405060707)), count * length);
+        uint256 count = books[round].length * result.lossesJ.length;
+        bytes memory readings = repeat(abi.encodePacked(sign * 0x0102030405060708 + 1), count);
         _fits(
             "readings",
             meter,
@@ -133,18 +157,25 @@ contract LimitsTest is UnitTest {
             abi.encodeCall(settlement.postReadings, (round, 0, readings))
         );
         _fits("settle", stranger, address(settlement), _settleCall(round, 0, readings));
-        vm.assertTrue(_debt(vm.addr(1000)) != 0, "debt");
         _assertPhase(round, Phase.Settled);
     }
 
-    function _crowd(uint256 count, uint8 length) private returns (Result memory) {
+    /// @dev Each account buys and sells a joule in the round's first periods, and is in debt to a creditor of its
+    /// own, which is the dearest state to settle.
+    function _crowd(uint256 count, uint8 length, uint256 traded) private returns (Result memory) {
         round = _open(_long(Rule.Nodal, length));
-        for (uint256 i = 0; i < count; ++i) {
+        bytes memory orders;
+        for (uint256 i = 0; i < traded; ++i) {
+            orders = bytes.concat(orders, order(SELL, i, 0, 1, -5 * PRICE), order(BUY, i, 0, 1, 20 * PRICE));
+        }
+        for (uint160 i = 0; i < count; ++i) {
             address account = vm.addr(1000 + i);
             _admit(account, Role.Player, 0);
-            _bid(round, account, BUY, 1, 1);
+            _fund(account, 1e6);
+            _bid(round, account, orders);
+            _charge(account, address(5000 + i), 1001);
         }
-        return _result(round, new bytes(6 * count), price(7));
+        return _result(round, repeat(hex"000000000001", 2 * traded * count), repeat(price(7), length));
     }
 
     function _stuff() private {
@@ -176,7 +207,7 @@ contract LimitsTest is UnitTest {
     /// @dev The floor that EIP-7623 sets for calldata is taken as if no byte were zero.
     function _fits(string memory what, address caller, address target, bytes memory data) private {
         _must(caller, target, data);
-        uint256 used = vm.lastCallGas().gasTotalUsed;
+        uint256 used = lastGas;
         vm.assertLe(21_000 + 4 * data.length, used, "the call was not isolated");
         if (used < 21_000 + 40 * data.length) used = 21_000 + 40 * data.length;
         emit log_named_uint(what, used);

@@ -148,6 +148,19 @@ contract SettlementTest is UnitTest {
         _assertGain(bob, 20 - 20 + 1);
     }
 
+    function test_OrdersThatCancelOutDoNotShelterAnUplift() public {
+        Terms memory terms = _terms(Rule.DayAhead);
+        terms.surplusPrice = 6e9;
+        round = _open(terms);
+        bytes memory offsetting = bytes.concat(_order(alice, BUY, 80, 8), _order(alice, SELL, 80, 6));
+        _bid(round, alice, bytes.concat(_order(alice, STORAGE, 10, 4), offsetting));
+        _bid(round, grid, SELL, 10, 7);
+        bytes memory fills = abi.encodePacked(fill(10), repeat(fill(80), 2), uint128(30 * KWH * 1e9));
+        _clear(_result(round, abi.encodePacked(fills, fill(10), uint128(0)), repeat(price(7), 4)));
+        _meter(reading(0));
+        _assertGain(alice, 0);
+    }
+
     function test_AbsurdReadingsCannotStopASettlement() public {
         _setUp(18);
         _register(alice, Role.Player, 1, type(uint32).max);

@@ -43,6 +43,8 @@ abstract contract Fixture is Market {
     mapping(bytes32 resultHash => bytes) internal tallies;
     /// @dev The end of the latest delivery so far.
     uint32 internal busyUntil;
+    /// @dev What the last call through `_try` used.
+    uint64 internal lastGas;
 
     /// @dev One hour that no other round has, so that the round is alone in its settlement period.
     /// Prices run from -5 to 20, a seller's bond is 2, a shortfall costs 12 and a surplus earns 1.
@@ -216,6 +218,7 @@ abstract contract Fixture is Market {
         vm.recordLogs();
         vm.prank(caller);
         (ok, reason) = target.call(data);
+        lastGas = vm.lastCallGas().gasTotalUsed;
         Vm.Log[] memory logs = vm.getRecordedLogs();
         for (uint256 i = 0; ok && i < logs.length; ++i) {
             _follow(logs[i]);

@@ -11,10 +11,12 @@ contract OddToken {
 
     uint8 public decimals = 6;
     mapping(address account => uint256) public balanceOf;
+    mapping(address account => uint256) public nonces;
     bytes public callbackReason;
 
     Answer private _answer;
     uint256 private _feeBps;
+    bool private _hasPermits;
     address private _blocked;
     address private _callee;
     bytes private _callback;
@@ -31,6 +33,19 @@ contract OddToken {
 
     function chargeFee(uint256 bps) external {
         _feeBps = bps;
+    }
+
+    function supportPermits() external {
+        _hasPermits = true;
+    }
+
+    /// @dev With no support for permits it accepts the call and does nothing, as wrapped ether does.
+    function permit(address owner, address, uint256, uint256, uint8, bytes32, bytes32) external {
+        if (_hasPermits) ++nonces[owner];
+    }
+
+    function approve(address, uint256) external pure returns (bool) {
+        return true;
     }
 
     function blockAccount(address account) external {

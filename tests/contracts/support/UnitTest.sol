@@ -3,11 +3,12 @@ pragma solidity 0.8.39;
 
 import {Rule, Terms} from "../../../contracts/Types.sol";
 import {BUY, SELL, fill, price, repeat} from "./Encoding.sol";
-import {Fixture, Result} from "./Fixture.sol";
+import {Billing} from "./Billing.sol";
+import {Result} from "./Fixture.sol";
 import {vm} from "./Vm.sol";
 
 /// @title A market on a token of six decimals, and the usual assertions
-abstract contract UnitTest is Fixture {
+abstract contract UnitTest is Billing {
     function setUp() public virtual {
         _setUp(6);
     }
