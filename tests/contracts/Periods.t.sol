@@ -98,6 +98,14 @@ contract PeriodsTest is UnitTest {
         _notOpened(_at(Rule.Nodal, 400, 1, 255), E.PeriodFull.selector);
     }
 
+    function test_LongRequestCountsOnceForEach32Intervals() public {
+        _open(_at(Rule.Nodal, 0, 1, 255));
+        for (uint256 i = 0; i < 4; ++i) {
+            _open(_at(Rule.FlexUniform, 0, 225, 1));
+        }
+        _notOpened(_at(Rule.FlexUniform, 0, 1, 1), E.PeriodFull.selector);
+    }
+
     function test_OperatorStandsInForASupplierThatHasNotAgreed() public {
         supplier = alice;
         _appoint();

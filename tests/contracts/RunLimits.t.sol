@@ -63,8 +63,8 @@ abstract contract FullestDay is UnitTest {
     function _addRequests() private {
         for (uint256 i = 0; i < 32; ++i) {
             _admit(requester = _person(1000 + i), Role.Requester, 0);
-            bytes memory fills = bytes.concat(fillAt(1, 1), baseline(-1));
-            this.addRound(_soon(Rule.FlexPayAsBid, DAY, 1 days), _order(alice, SELL, 1, 1), fills);
+            bytes memory fills = bytes.concat(fillAt(1, 1), baseline(0));
+            this.addRound(_soon(Rule.FlexPayAsBid, DAY, 32 * 300), _order(alice, SELL, 1, 1), fills);
         }
     }
 
@@ -82,7 +82,7 @@ abstract contract FullestDay is UnitTest {
 contract MostRoundsLimitsTest is FullestDay {
     function setUp() public override {
         super.setUp();
-        _fill(819, 1, 299);
+        _fill(455, 1, 299);
     }
 }
 

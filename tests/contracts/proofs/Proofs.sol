@@ -1,8 +1,18 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {FillRules} from "../../../contracts/libraries/FillRules.sol";
+import {Imbalance, Interval, Sheet} from "../../../contracts/libraries/Imbalance.sol";
 import {Money} from "../../../contracts/libraries/Money.sol";
+import {Payout, Payouts} from "../../../contracts/libraries/Payouts.sol";
+import {
+    Claim,
+    Deliveries,
+    Delivery,
+    Holder,
+    Leg,
+    Legs,
+    Positions
+} from "../../../contracts/libraries/Positions.sol";
 import {Tiers} from "../../../contracts/libraries/Tiers.sol";
 import {Entry, Wire} from "../../../contracts/libraries/Wire.sol";
 
@@ -66,14 +76,6 @@ contract Proofs {
         }
     }
 
-    function check_ImbalanceConservesMoney(uint96 due, int192 imbalance, uint96 reserve) public pure {
-        (uint256 credit, uint256 debt) = Money.applyImbalance(due, imbalance, reserve);
-        uint256 left = uint256(reserve) + due - credit;
-        int256 moved = int256(credit) - int256(debt) - int256(uint256(due));
-        assert(moved == imbalance || (moved < imbalance && left == 0 && debt == 0));
-        assert(debt == 0 || credit == 0);
-    }
-
     function check_WithNoSpreadEveryoneIsInTheMiddleTier(uint48 earn) public pure {
         Tiers.Scale memory scale;
         unchecked {
@@ -96,15 +98,121 @@ contract Proofs {
         assert(!entry.claimsReplaced());
     }
 
-    /// @dev Sales and the net export share a word, and the net export may be negative.
-    function check_FlowsPartAgain(uint96 soldJ, uint96 boughtJ) public pure {
-        int256 netJ = int256(uint256(soldJ)) - int256(uint256(boughtJ));
-        uint256 word;
-        // The contracts add the two's complement in the same way.
+    function check_HolderKeepsItsFields(address owner, uint48 micro, uint48 earn) public pure {
+        Holder holder = Positions.newHolder(owner, micro, earn);
+        assert(holder.account() == owner && holder.lockMicro() == micro && holder.earn() == earn);
+    }
+
+    function check_ClaimKeepsItsFields(uint8 flags, int96 cash, uint96 earning, uint16 count) public pure {
+        Claim claim = Positions.newClaim(flags, cash, earning, count);
+        assert(claim.cash() == cash && claim.earning() == earning && claim.deliveries() == count);
+        assert(
+            claim.has(Positions.METERED) == (flags & 1 != 0)
+                && claim.has(Positions.IN_SPLIT) == (flags & 2 != 0)
+        );
+    }
+
+    function check_DeliveryKeepsItsFields(uint16 cell, uint56 quantityJ, int56 price) public pure {
+        Delivery delivery = Deliveries.pack(cell, quantityJ, price);
+        assert(delivery.period() == cell >> 1 && delivery.sells() == (cell & 1 != 0));
+        assert(uint256(delivery.quantityJ()) == quantityJ && delivery.worstPrice() == price);
+    }
+
+    function check_LegKeepsItsTimes(uint24 round, uint32 start, uint24 periodS, uint8 periods, uint96 due)
+        public
+        pure
+    {
+        Leg leg = Legs.ofRound(round, start, periodS, periods, -1, -1).withPosition(due, 0xffff);
+        assert(leg.round() == round && leg.start() == start);
+        assert(leg.periodS() == periodS && leg.periods() == periods);
+    }
+
+    function check_LegKeepsItsMoney(uint96 due, int8 direction, int48 penalty, uint16 size) public pure {
+        Leg leg =
+            Legs.ofRound(0xffffff, 0xffffffff, 0xffffff, 0xff, direction, penalty).withPosition(due, size);
+        assert(leg.dueUnits() == due && leg.direction() == direction);
+        assert(leg.penaltyPrice() == uint48(penalty) && leg.positionBytes() == size);
+    }
+
+    function check_PayoutKeepsItsFields(
+        address owner,
+        uint96 due,
+        uint48 micro,
+        uint8 tier,
+        uint8 flags,
+        int96 gain
+    ) public view {
+        bytes memory packed = new bytes(Payouts.BYTES + 32);
+        Payouts.write(packed, 0, Payout(owner, due, micro, tier, flags, gain));
+        Payout memory payout = this.readPayout(packed);
+        assert(payout.account == owner && payout.dueUnits == due && payout.lockMicro == micro);
+        assert(payout.flags == flags && payout.imbalanceUnits == gain);
+    }
+
+    function check_BillIsHeldToNinetySixBitsAndKeepsItsSign(int256 units) public pure {
+        int256 held = Money.toInt96(units);
+        assert(
+            held == units || (held == type(int96).max && units > held)
+                || (held == -type(int96).max && units < held)
+        );
+    }
+
+    /// @dev The meter reads zero in an interval in which the account sold.
+    function check_SellingAndNotDeliveringNeverPays(uint56 soldJ, int48 price, int48 importPrice)
+        public
+        view
+    {
+        Interval memory interval;
+        (interval.soldJ, interval.highestSale, interval.importPrice) =
+        (int256(uint256(soldJ)), price, importPrice);
+        int256 value = this.imbalanceValue(interval, hex"01");
         unchecked {
-            word = (uint256(soldJ) << 128) + uint256(netJ);
+            assert(value + interval.soldJ * price <= 0);
         }
-        (int256 net, uint256 sold) = FillRules.netAndSold(word);
-        assert(net == netJ && sold == soldJ);
+    }
+
+    function check_BuyingAndNotUsingNeverPays(uint56 boughtJ, int48 price, int48 exportPrice) public view {
+        Interval memory interval;
+        (interval.boughtJ, interval.lowestPurchase, interval.exportPrice) =
+        (int256(uint256(boughtJ)), price, exportPrice);
+        int256 value = this.imbalanceValue(interval, hex"01");
+        unchecked {
+            assert(value - interval.boughtJ * price <= 0);
+        }
+    }
+
+    /// @dev Five minutes' delivery is spread over three intervals of two.
+    function check_SharesOfADeliveryAddUp(uint56 quantityJ) public view {
+        bytes memory position = abi.encodePacked(
+            uint256(0), uint216(1), uint128(Delivery.unwrap(Deliveries.pack(1, quantityJ, 0)))
+        );
+        Interval[] memory shares = this.spread(Legs.ofRound(1, 50, 300, 1, 0, 0), position);
+        unchecked {
+            assert(uint256(shares[0].soldJ + shares[1].soldJ + shares[2].soldJ) == quantityJ);
+        }
+    }
+
+    // These three are external because the libraries read calldata.
+
+    function readPayout(bytes calldata packed) external pure returns (Payout memory payout) {
+        Payouts.read(packed, 0, payout);
+    }
+
+    function imbalanceValue(Interval memory interval, bytes calldata reading)
+        external
+        view
+        returns (int256 value)
+    {
+        Sheet memory sheet;
+        (sheet.wholePeriod, sheet.capacityKnown, sheet.intervals) = (true, true, new Interval[](1));
+        sheet.intervals[0] = interval;
+        (value,) = Imbalance.energyValue(sheet, reading);
+    }
+
+    function spread(Leg leg, bytes calldata position) external pure returns (Interval[] memory) {
+        Sheet memory sheet;
+        (sheet.intervalS, sheet.intervals) = (120, new Interval[](3));
+        Imbalance.addTrades(sheet, leg, position);
+        return sheet.intervals;
     }
 }
