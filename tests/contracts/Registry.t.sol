@@ -72,7 +72,7 @@ contract RegistryTest is UnitTest {
     function test_RoundCannotEndHavingPaidOutMoreThanItsEscrow() public {
         uint24 round = _pair(Rule.Nodal);
         _clear(_atSeven(round));
-        _expect(address(settlement), E.SafeCastOverflowedIntToUint.selector);
+        _expect(address(settlement), E.SafeCastOverflowedUintDowncast.selector);
         exchange.pay(round, "", dso, provider, 100e6 + 1, true);
     }
 

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
+import {Deliveries, Delivery} from "../../../contracts/libraries/Deliveries.sol";
 import {Imbalance, Interval, Sheet} from "../../../contracts/libraries/Imbalance.sol";
+import {Leg, Legs} from "../../../contracts/libraries/Legs.sol";
 import {Money} from "../../../contracts/libraries/Money.sol";
 import {Payout, Payouts} from "../../../contracts/libraries/Payouts.sol";
 import {

@@ -98,7 +98,6 @@ interface E {
     error ResultTooLate(uint256 meterDeadline);
     error RoundUnpaid(uint24 round);
     error SafeCastOverflowedIntDowncast(uint8 bits, int256 value);
-    error SafeCastOverflowedIntToUint(int256 value);
     error SafeCastOverflowedUintDowncast(uint8 bits, uint256 value);
     error SafeERC20FailedOperation(address token);
     error SignatureExpired(uint256 deadline);
