@@ -54,6 +54,7 @@ nav:
       - compare.md
       - fleets.md
   - Run a market:
+      - pilot.md
       - operating.md
       - settlement.md
       - chains.md

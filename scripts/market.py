@@ -98,7 +98,7 @@ def sender():
         raise InputError(f"{path}: the password is wrong, or the keystore is damaged.") from None
     if not account.balance() and web3.eth.gas_price:
         raise ChainError(
-            f'{account} has no gas money. Send it some, or on a local chain run "te-chain key fund".'
+            f'{account} cannot pay for gas. Send it native coin, or on a local chain run "te-chain key fund".'
         )
     return account
 

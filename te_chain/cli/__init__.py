@@ -19,7 +19,7 @@ COMMANDS = {
     "check": ("check", "Validate a scenario and its files without running it."),
     "clear": ("clear", "Clear a market off-chain."),
     "compare": ("compare", "Compare a community's bills with no market and under each market."),
-    "run": ("run", "Play every role of a scenario on a chain."),
+    "run": ("run", "Simulate every role of a scenario on a chain."),
     "up": ("up", "Run a live pilot of a community, with every role."),
     "node": ("node", "Serve a local chain that keeps its state."),
     "key": ("key", "Make or inspect an encrypted keystore."),

@@ -65,5 +65,5 @@ def fund(accounts: tuple[str, ...], rpc: str, as_json: bool) -> None:
         print_json({"gas_money_wei": balances})
     else:
         click.echo(
-            "\n".join(f"{address} has {wei / 10**18:,g} in gas money" for address, wei in balances.items())
+            "\n".join(f"{address} has {wei / 10**18:,g} in native coin" for address, wei in balances.items())
         )

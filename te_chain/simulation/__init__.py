@@ -1,1 +1,1 @@
-"""Plays a scenario, off-chain or on a chain, and tabulates what happened."""
+"""Simulates a scenario, off-chain or on a chain, and tabulates what happened."""

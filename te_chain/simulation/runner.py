@@ -328,7 +328,7 @@ class Runner:
             self._chain.fund(wanted_wei)
         elif price_wei:
             raise InputError(
-                "this node gives no gas money. Name the keystore of an account that has some, with --key"
+                "this node cannot fund accounts. Name the keystore of one that can pay for gas, with --key"
             )
 
     def _send(self, purpose: str, sends: Sequence[tuple[Key, Tx]]) -> None:
