@@ -228,6 +228,24 @@ def test_roles_move_with_their_keys_and_a_wallet_is_enrolled_by_its_address(live
     assert not (live.data / "keys/owners/barn.json").exists() and live.kinds("barn") == set()
 
 
+def test_the_agent_command_runs_one_home_with_its_bidding_key(live, monkeypatch):
+    key = (live.data / "keys/agents/house2.json").rename(live.data / "agent.json")
+    live.start()
+    live.at("24 22:30")
+    monkeypatch.setattr(Chain, "connect", lambda *_, **__: live.chain)
+    shell, home, output = Shell(live.data, "embedded"), live.address("house2"), key.with_name("points.json")
+    command = f"agent {live.scenario} --for {home} --password-file {live.data}/keys/password --once"
+    assert "has no participant 'member-" in shell.refused("agent", command, 2)
+    command += f" --name house2 --set-points {output}"
+    assert shell("agent", command)["events"]["bid"] == 1
+    live.at("24 22:45")
+    shell("agent", command)
+    assert home in {entry.account for entry in live.ledger.round(1).standing}
+    assert [row["start"] for row in json.loads(output.read_text())["periods"]] == [
+        "2026-10-24T23:00:00+02:00"
+    ]
+
+
 def test_set_points_drop_the_trades_of_a_voided_round(live):
     def position_kw():
         return json.loads((live.data / "set-points/house2.json").read_text())["periods"][-1]["position_kw"]
