@@ -98,7 +98,11 @@ def trade(runner, planned, relayed):
     return number
 
 
-def figures(case, runner, count, target):
+def target(case):
+    return int(CASES[case][-1] * ALLOWED_RISE) if case in CASES else DAYS[case][1]
+
+
+def figures(case, runner, count):
     ledger = runner.ledger
     receipts = ledger.chain.receipts(list({event.log.tx_hash for event in ledger.events()}))
     each = {purpose: round(runner.gas[purpose] / count) for purpose in _COUNTED}
@@ -106,22 +110,22 @@ def figures(case, runner, count, target):
         "case": case,
         **each,
         "total": sum(each.values()),
-        "target": target,
+        "target": target(case),
         "proof_apart": round(runner.gas.get("proof", 0) / count),
         "largest_transaction": max(receipt.gas_used for receipt in receipts),
     }
 
 
 def order_row(case):
-    blocks, periods, relayed, released = CASES[case]
+    blocks, periods, relayed, _ = CASES[case]
     planned = crowd(PLAYERS, blocks, periods)
     runner = ready(planned)
     runner.settle(trade(runner, planned, relayed), off_schedule)
-    return figures(case, runner, PLAYERS * blocks * periods, int(released * ALLOWED_RISE))
+    return figures(case, runner, PLAYERS * blocks * periods)
 
 
 def day_row(case):
-    orders, target = DAYS[case]
+    orders, _ = DAYS[case]
     planned, chance = crowd(PLAYERS, 1, 24), random.Random(2)
     import_nano = tuple(to_nano(5 + interval / 100) for interval in range(48))
     day = TariffDay(planned.terms.start_utc_s, 1800, import_nano, (to_nano(3),) * 48)
@@ -140,7 +144,7 @@ def day_row(case):
         if bid.role is Role.PLAYER
     }
     runner.settle_day(day.span, [actual(readings_j)])
-    return figures(case, runner, PLAYERS, target)
+    return figures(case, runner, PLAYERS)
 
 
 def row(case):
