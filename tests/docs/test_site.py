@@ -42,10 +42,13 @@ def test_links_out_of_docs_work_and_equations_need_no_script(tmp_path):
     assert not re.search(r'<(script|link|img)[^>]+(src|href)="(https?:)?//', html)
 
 
-@pytest.mark.parametrize("link", ["gone.md", "../gone.md", "../README.md#gone", "#gone", "gone.png"])
-def test_a_broken_link_or_anchor_fails_the_build(tmp_path, link):
+@pytest.mark.parametrize(
+    "page",
+    ["[A](gone.md)", "[A](../gone.md)", "[A](../README.md#gone)", "[A](#gone)", "![A](gone.png)", r"$\gone$"],
+)
+def test_a_broken_link_anchor_or_equation_fails_the_build(tmp_path, page):
     with pytest.raises(Abort, match="strict mode"):
-        built(tmp_path, f"[Broken]({link})")
+        built(tmp_path, page)
 
 
 def test_a_notebook_that_fails_stops_the_build(tmp_path):

@@ -4,6 +4,7 @@ Pages link to each other by their paths in the repository, so that they can be r
 `docs/` to its top, takes in the other files that are linked, and corrects the links to match.
 """
 
+import logging
 import posixpath
 import re
 from html import unescape
@@ -16,6 +17,7 @@ from tools.manual import commands, natspec, notebook
 
 GENERATORS = {"commands": commands.reference, "contracts": natspec.reference}
 
+_log = logging.getLogger("mkdocs.hooks")
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)[^)#\s]+")
 _GENERATED = re.compile(r"^<!-- generated: (\w+) -->$", re.MULTILINE)
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -60,9 +62,16 @@ def on_files(files, config):
 
 def on_page_content(html, **_):
     """Turns LaTeX into MathML, which browsers draw with no script and no network."""
-    return _EQUATION.sub(
-        lambda match: convert(unescape(match[2]), display="block" if match[1] == "div" else "inline"), html
-    )
+    return _EQUATION.sub(_mathml, html)
+
+
+def _mathml(match: re.Match[str]) -> str:
+    latex = unescape(match[2])
+    mathml = convert(latex, display="block" if match[1] == "div" else "inline")
+    # The converter passes a command that it does not know through as text.
+    if "\\" in mathml:
+        _log.warning("This equation has an unknown command: %s", latex)
+    return mathml
 
 
 def _page_text(root: Path, source: str) -> str:
