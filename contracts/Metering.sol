@@ -15,8 +15,8 @@ import {Wire} from "./libraries/Wire.sol";
 
 /// @title Settlement runs
 /// @dev A connection's positions and its last bill are kept as one hash, and the caller brings them back.
-// These call only the deployment's own contracts, none of which calls back.
-// slither-disable-start calls-loop,reentrancy-no-eth,reentrancy-benign,reentrancy-events
+// These call only the deployment's own contracts, none of which calls back. No equality here is of times.
+// slither-disable-start incorrect-equality,calls-loop,reentrancy-no-eth,reentrancy-benign,reentrancy-events
 contract Metering is Memberships, IMetering {
     using Imbalance for Sheet;
     using Positions for bytes;
@@ -304,4 +304,4 @@ contract Metering is Memberships, IMetering {
         return bytes31(keccak256(abi.encodePacked(legsHash, bill)));
     }
 }
-// slither-disable-end calls-loop,reentrancy-no-eth,reentrancy-benign,reentrancy-events
+// slither-disable-end incorrect-equality,calls-loop,reentrancy-no-eth,reentrancy-benign,reentrancy-events

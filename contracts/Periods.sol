@@ -186,7 +186,8 @@ contract Periods is Tariffs, IPeriods {
         );
         require(until - from <= MAX_INTERVALS * intervalS, PeriodFull(uint32(from)));
         (period.intervalS, period.intervals) = (uint24(intervalS), uint16((until - from) / intervalS));
-        period.meterDeadline = period.finalAt = (terms.meterDeadline + until - deliveryEnds(terms)).toUint32();
+        uint32 deadline = SafeCast.toUint32(terms.meterDeadline + until - deliveryEnds(terms));
+        (period.meterDeadline, period.finalAt) = (deadline, deadline);
         if (isFlexibility(terms.bidding.rule)) return period;
         // A supplier can be charged, so the operator must not be able to name one against its will.
         period.supplier = EXCHANGE.willSupply(supplier) ? supplier : REGISTRY.operator();

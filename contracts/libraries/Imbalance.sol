@@ -91,6 +91,7 @@ library Imbalance {
     }
 
     /// @dev Adds an energy round's deliveries to the account's trades. Each spreads evenly over its time.
+    // slither-disable-next-line divide-before-multiply (it steps through whole intervals)
     function addTrades(Sheet memory sheet, Leg leg, bytes calldata position) internal pure {
         unchecked {
             (uint256 offsetS, uint256 periodS) = (leg.start() - sheet.start, leg.periodS());
