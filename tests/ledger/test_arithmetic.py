@@ -8,7 +8,7 @@ from math import floor
 
 import pytest
 
-from te_chain.core import money
+from te_chain.core import money, settlement
 from te_chain.core.orders import Order, Side
 from te_chain.core.results import Fill, NodalPrice, Result
 from te_chain.core.terms import TIERS, EarnSplit, Rule
@@ -79,6 +79,19 @@ def random_round(chance, most_j, most_nano):
     return planned, Result(fills=tuple(fill for _, fill in pairs), losses_j=(0,) * PERIODS, prices=prices)
 
 
+def imbalance_value(terms, fills, gap_j):
+    """One period's gap, of which the part that was sold or bought is priced no better than its worst fill."""
+    if gap_j < 0:
+        traded = [fill for order, fill in fills if order.side is Side.SELL and fill.quantity_j]
+        usual, worst = terms.shortfall_price_nano, max
+    else:
+        traded = [fill for order, fill in fills if order.side is Side.BUY and fill.quantity_j]
+        usual, worst = terms.surplus_price_nano, min
+    undelivered_j = min(abs(gap_j), sum(fill.quantity_j for fill in traded))
+    price = worst([usual, *(fill.price_nano for fill in traded)])
+    return (1 if gap_j > 0 else -1) * (undelivered_j * price + (abs(gap_j) - undelivered_j) * usual)
+
+
 @pytest.mark.parametrize("decimals", [0, 6, 18])
 def test_payouts_match_to_the_unit(decimals):
     chance, stage = random.Random(decimals), new_stage(decimals)
@@ -86,8 +99,10 @@ def test_payouts_match_to_the_unit(decimals):
     def units(joule_nanos):
         return floor(Fraction(joule_nanos, 3_600_000 * 10**9) * 10**decimals)
 
-    for most_j, most_nano in SIZES * 3:
+    for day, (most_j, most_nano) in enumerate(SIZES * 3):
         planned, result = random_round(chance, most_j, most_nano)
+        start_utc_s = planned.terms.start_utc_s + 86_400 * day
+        planned = replace(planned, terms=replace(planned.terms, start_utc_s=start_utc_s))
         terms, book = planned.terms, planned.book
         record, auction = closed(stage, planned)
         assert auction == replace(planned, terms=auction.terms)
@@ -106,6 +121,7 @@ def test_payouts_match_to_the_unit(decimals):
         for order, fill in zip(book.orders, result.fills, strict=True):
             cash[order.participant] += order.side.sign * fill.quantity_j * fill.price_nano
         splits = {own.participant: own for own in money.earn_split(book, result.fills, terms.earn, decimals)}
+        positions = settlement.positions(record.number, terms, book, result, decimals)
         reserve = record.opening.sponsor_bond_units - sum(map(units, cash.values()))
         for bid, payout in zip(book.bids, record.settled[0].payouts, strict=True):
             lock, split = money.collateral_units(bid, terms, decimals), splits.get(bid.participant)
@@ -113,15 +129,15 @@ def test_payouts_match_to_the_unit(decimals):
                 lock + units(cash[bid.participant]) - (split.earning_units - split.kept_units if split else 0)
             )
             reserve += split.dso_units if split else 0
-            prices = {True: terms.shortfall_price_nano, False: terms.surplus_price_nano}
-            imbalance = min(units(sum(gap * prices[gap < 0] for gap in gaps_j[bid.participant])), reserve)
+            fills = [pair for pair in zip(book.orders, result.fills, strict=True) if pair[0] in bid.orders]
+            value = sum(
+                imbalance_value(terms, [pair for pair in fills if pair[0].period == period], gap_j)
+                for period, gap_j in enumerate(gaps_j[bid.participant])
+            )
             assert payout.lock_micro * money.lock_unit(decimals) == lock
             assert payout.tier == (TIERS.index(split.tier) if split else None)
-            assert (payout.credit_units, payout.debt_units) == (
-                max(due + imbalance, 0),
-                max(-due - imbalance, 0),
-            )
-            reserve += due - payout.credit_units
+            assert (payout.due_units, payout.imbalance_units) == (due, units(value))
+            assert positions[bid.participant].gain_units == due - lock
         assert record.to_sponsor_units == reserve
         assert record.settled[0].to_provider_units == sum(own.provider_units for own in splits.values())
     assert held_units(stage) == stage.ledger.token.call("balanceOf", stage.ledger.exchange.address)

@@ -69,7 +69,7 @@ def test_a_relayed_signature_is_standard_and_works_once_in_one_round(stage):
     signed = bidding.sign_bid(ledger, key, number, 0, *encode_payloads(own))
     fields = {"round": "uint24", "account": "address", "revision": "uint16", "payload": "bytes"}
     message = encode_typed_data(
-        {"name": "te-chain", "version": "1", "chainId": 1337, "verifyingContract": ledger.exchange.address},
+        {"name": "te-chain", "version": "2", "chainId": 1337, "verifyingContract": ledger.bidding.address},
         {"Bid": [{"name": name, "type": kind} for name, kind in fields.items()]},
         {"round": number, "account": key.address, "revision": 0, "payload": signed.payload},
     )

@@ -13,6 +13,7 @@ from te_chain.ledger.documents import UnreadableError, encode_document
 from te_chain.ledger.records import Phase
 from te_chain.ledger.results import read_result
 from tests.ledger.harness import (
+    TERMS,
     TOKEN,
     auction_of,
     bid,
@@ -125,7 +126,7 @@ def test_imbalance_is_settled_up_to_the_collateral_and_the_rest_is_debt(stage):
     play(stage, auction_of(*ORDERS), RIGHT, lambda _: readings_j)
     assert gains(stage) == {"a": -20, "b": 27, "c": -75, "dso": 68}
     assert stage.ledger.balances(stage.keys["a"].address).debt_units == 20 * TOKEN
-    number = stage.open(auction_of(buy("c", 1, 1)))
+    number = stage.open(auction_of(buy("c", 1, 1), start_utc_s=TERMS.start_utc_s + 3600))
     with refused("InDebt"):
         stage.bid(number, auction_of(sell("a", 1, 1)))
 
