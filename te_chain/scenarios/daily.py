@@ -10,6 +10,7 @@ from te_chain.inputs.scenario import Scenario
 from te_chain.inputs.settings import PriceFile
 from te_chain.inputs.times import show_time
 from te_chain.scenarios.connections import covering_meters, listed_members
+from te_chain.scenarios.meter_warnings import warn_of_meters
 from te_chain.scenarios.simulation import Simulation
 from te_chain.scenarios.tariffs import tariff_plan
 
@@ -46,6 +47,7 @@ def settled_daily(scenario: Scenario, build: Callable[[Scenario], Simulation]) -
         if data.start_utc_s < start_utc_s or end_utc_s < data.end_utc_s:
             since, until = (show_time(moment, settings.zone) for moment in (start_utc_s, end_utc_s))
             warn(f"{data.place}: only the scenario's days are billed, from {since} to {until}")
+    warn_of_meters(simulation.members, simulation.meter_files, spans)
     return simulation
 
 

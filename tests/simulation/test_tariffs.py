@@ -127,3 +127,23 @@ def test_a_run_settles_the_same_bills_on_the_chain(scenario, market):
     assert sum(payouts.values()) == 0 and payouts["tax"] == 20 * 24_001
     late = next(row for row in document["daily_settlement"] if row["participant"] == "late")
     assert late["corrected_by"] == (1.50 if market == "double-auction" else 0.40)
+
+
+def warnings_of(scenario):
+    with pytest.warns(InputWarning) as caught:
+        clear_scenario(scenario)
+    return "\n".join(str(each.message) for each in caught)
+
+
+def test_readings_that_are_not_billed_draw_a_warning(scenario):
+    edit("first.csv", "user,1", "User,1")
+    edit("second.csv", "late,1,10,actual", "late,1,10,actual\nlate,1,10,actual")
+    told = warnings_of(scenario)
+    assert "first.csv: these meters are of no connection, and are not billed: 'User'; did you mean" in told
+    assert "late lacks 23 of 24" in told and "of these members is not billed: fuse" in told
+    assert "repeat" in told
+
+
+def test_a_corrected_reading_is_not_reported_as_cut_off(scenario):
+    edit("second.csv", "late,1", "fuse,1,-2,actual\nlate,1")
+    assert "is not billed" not in warnings_of(scenario)
