@@ -332,7 +332,7 @@ def _check_agents(
     key = "homes" if settings.homes and not settings.agents else "agents"
     if not agents:
         raise scenario.error(key, "is missing; give a list of agents, or a table under `homes`")
-    taken = {GRID}
+    taken = set(community_homes.POSTS)
     for agent in agents:
         if agent.name.casefold() in taken:
             raise scenario.error(key, f"cannot use the name {agent.name!r}: it is taken")

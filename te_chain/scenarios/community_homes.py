@@ -26,6 +26,8 @@ from te_chain.scenarios.community_settings import CommunitySettings
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
+# These accounts are listed beside the homes in a run's payouts, so a home cannot share their names.
+POSTS = ("grid", "supplier", "tax")
 _COLUMNS = (
     *("load", "load_scale", "solar", "solar_scale", "battery_kwh", "battery_power_kw"),
     *("car_kwh", "charger_kw", "car_from_hour", "car_by_hour", "trip_kwh", "import_kw", "export_kw", "bids"),
@@ -45,6 +47,11 @@ def table_homes(scenario: Scenario, settings: CommunitySettings, network: Networ
     table = read_table(scenario.path(settings.homes), ["name", "bus"], _COLUMNS)
     if not len(table):
         raise InputError(f"{table.place}: there are no rows")
+    taken = {*POSTS, *(agent.name.casefold() for agent in settings.agents)}
+    for row in table:
+        if (name := row.participant("name")).casefold() in taken:
+            raise row.error(f"the name {name!r} is taken")
+        taken.add(name.casefold())
     return [_table_home(row, settings, network) for row in table]
 
 

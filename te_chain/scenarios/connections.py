@@ -22,11 +22,14 @@ def listed_members(scenario: Scenario, network: Network | None, bidders: Sequenc
     columns = ("participant", "import_kw", "export_kw")
     table = read_table(scenario.path(name), columns, ("bus",), aliases={"participant": ("name",)})
     needs = {member.name: member for member in bidders}
+    spellings = {name.casefold(): name for name in needs}
     members: dict[str, Member] = {}
     for row in table:
         name, bus = row.text("participant"), 0
         if name.casefold() in members:
             raise row.error(f"{name!r} is listed twice")
+        if (bidder := spellings.get(name.casefold(), name)) != name:
+            raise row.error(f"{name!r} differs only by case from the bidder {bidder!r}")
         if network:
             if (bus_name := row.text("bus")) not in network.bus_index:
                 hint = "" if bus_name.isdigit() else suggestion(bus_name, network.bus_index)

@@ -35,6 +35,8 @@ def settled_daily(scenario: Scenario, build: Callable[[Scenario], Simulation]) -
         simulation = _quietly(build, scenario)
         simulation.tariff = tariff
 
+    if settings.tariffs.tax and any(member.name.casefold() == "tax" for member in simulation.members):
+        raise scenario.error("tariffs", "pay their tax to the account 'tax', so no bidder can have that name")
     network = scenario.network(settings) if settings.members and settings.network else None
     listed = {member.name: member for member in listed_members(scenario, network, simulation.members)}
     members = list(({member.name: member for member in simulation.members} | listed).values())

@@ -77,6 +77,8 @@ def test_a_run_may_start_in_the_middle_of_a_day(tmp_path):
         ([home("a", 2, [1, 5], import_kw=4)], {}, "more than its import_kw, 4, at 2025-06-02 12:00"),
         ([home("a", 9, 1)], {}, "put a at bus 9"),
         ([home("a", 2, 1), home("A", 2, 1)], {}, "'A': it is taken"),
+        ([home("tax", 2, 1)], {}, "'tax': it is taken"),
+        ([home("Supplier", 2, 1)], {}, "'Supplier': it is taken"),
         ([], {}, "agents is missing"),
         (HOMES, {"tariffs": None}, "tariffs is missing"),
         (HOMES, {"market": "real-time"}, "not one of a community's markets"),

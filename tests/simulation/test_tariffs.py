@@ -104,6 +104,7 @@ def test_the_default_cap_is_three_times_the_highest_import_price_or_the_highest_
         ("members.csv", "solar,30", "User,30", "row 3: 'User' is listed twice"),
         ("members.csv", "solar,30,0,10", "short,20,0,10", "'short' bids at another bus"),
         ("members.csv", "solar,30,0,10", "short,30,0,9", "need 0 kW of import and 10 kW of export"),
+        ("members.csv", "solar,30", "Short,30", "row 3: 'Short' differs only by case from the bidder"),
         ("first.csv", "-6.001", "-6001", "over 100 times its connection of 6 kW"),
     ],
 )
@@ -147,3 +148,10 @@ def test_readings_that_are_not_billed_draw_a_warning(scenario):
 def test_a_corrected_reading_is_not_reported_as_cut_off(scenario):
     edit("second.csv", "late,1", "fuse,1,-2,actual\nlate,1")
     assert "is not billed" not in warnings_of(scenario)
+
+
+def test_a_bidder_cannot_share_the_tax_accounts_name(scenario):
+    edit("bids.csv", "exact", "tax")
+    edit(scenario, "0.08}", "0.08, tax: 0.02}")
+    with pytest.raises(InputError, match="no bidder can have that name"):
+        clear_scenario(scenario)
