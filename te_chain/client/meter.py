@@ -174,9 +174,10 @@ class _Poster:
         by_period = [pair for span in spans if (pair := self._for_period(span))]
         if not by_round and not by_period and not report.waiting:
             reasons = [f"{row['period']}: {row['reason']}" for row in report.unused if not row["meter"]]
+            by_meter = {f"{row['meter']!r}: {row['reason']}": None for row in report.unused if row["meter"]}
             times = f"from {utc_text(self._data.start_utc_s)} to {utc_text(self._data.end_utc_s)}"
             raise InputError(
-                "; ".join(reasons[-5:])
+                "; ".join([*reasons[-1 if by_meter else -5 :], *list(by_meter)[:5]])
                 or f"{self._data.place} runs {times}, and no readings are taken for then"
             )
         for record, readings in by_round:
@@ -241,8 +242,11 @@ class _Poster:
                 f"no prices were published for {label}, so it is billed at the tariff's default prices, for "
                 "good"
             )
+        noted = len(report.unused)
         if not (chosen := self._chosen(period, label)):
-            report.not_used(label, None, f"none of the meters of {self._data.place} can be billed for it")
+            refused = f"none of the meters of {self._data.place} can be billed for it"
+            has_readings = len(report.unused) > noted
+            report.not_used(label, None, refused if has_readings else "the file has no reading of it")
         return (period, chosen) if chosen else None
 
     def _chosen(self, period: PeriodRecord, label: str) -> runs.RunReadings:

@@ -64,7 +64,10 @@ def test_cover_stays_until_the_last_day_is_final(shell, market):
     assert shell("shop", "leave")["last_day"] == "2025-01-01"
     market.chain.wait_until(MORNING + DAY)
     write_readings("after.csv", ("shop", 3, -1), day="2025-01-02")
-    assert "none of the meters" in shell.refused("meter", "meter after.csv", 2)
+    refusal = shell.refused("meter", "meter after.csv", 2)
+    assert "none of the meters" in refusal and "'shop': it was not a member" in refusal
+    write_readings("serial.csv", ("10012345678", 3, -1), day="2025-01-02")
+    assert "'10012345678': no account has this name" in shell.refused("meter", "meter serial.csv", 2)
     assert market.withdraw(KEYS["shop"]) == 0
     market.chain.wait_until(GENESIS_TIME + 37 * DAY)
     assert market.withdraw(KEYS["shop"]) == 25
