@@ -94,8 +94,9 @@ def read_price_series(
     known = [each for each in prices if each is not None] or [0]
     heading = table.columns[name].heading + (f", {area}" if area else "")
     lowest, highest = to_price(min(known)), to_price(max(known))
+    stated = unit.currency if source.scale == 1 else None
     return prices, SeriesSummary(
-        table.place, described.name, heading, _unit_name(unit, currency), lowest, highest
+        table.place, described.name, heading, _unit_name(unit, currency), lowest, highest, stated
     )
 
 

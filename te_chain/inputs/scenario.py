@@ -16,6 +16,7 @@ from te_chain.inputs.bids import BidRow, read_bids
 from te_chain.inputs.documents import Key, read_yaml
 from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.meters import MeterData, load_meters
+from te_chain.inputs.money import same_currency
 from te_chain.inputs.networks import locate_network, read_network
 from te_chain.inputs.networks.ratings import with_ratings
 from te_chain.inputs.prices import read_price_series
@@ -47,6 +48,8 @@ class Scenario:
     lines: Mapping[Key, int] = field(default_factory=dict)
     # Each series that has been read so far, as "price" or "power", for `te-chain check` to show.
     series_read: dict[SeriesSummary, str] = field(default_factory=dict, compare=False, repr=False)
+    # Each currency that a file has stated so far, with the first file that did.
+    currencies: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def market(self) -> str:
@@ -101,14 +104,29 @@ class Scenario:
         if settings.bids is None:
             raise self.error("bids", "is missing; name the file of bids")
         path = self.path(settings.bids)
-        return read_bids(path, network, clock=settings.clock, currency=settings.currency, extra=extra)
+        bids = read_bids(path, network, clock=settings.clock, currency=settings.currency, extra=extra)
+        if bids:
+            table = bids[0].source.table
+            self.note_currency(table.columns["price"].unit.currency, table.place)
+        return bids
 
     def prices(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[int, ...]:
         """Returns the price in nano for each of that many periods from the start."""
         path = self.path(source.file)
         prices, summary = read_price_series(path, source, settings.clock, periods, settings.currency)
         self.series_read[summary] = "price"
+        self.note_currency(summary.currency, summary.place)
         return tuple(each for each in prices if each is not None)
+
+    def note_currency(self, currency: str | None, place: str) -> None:
+        """Refuses a file in another currency than an earlier file, even if the scenario names none."""
+        for other, other_place in self.currencies.items():
+            if not same_currency(currency, other):
+                raise InputError(
+                    f"{place}: its prices are in {currency}, and those of {other_place} are in {other}"
+                )
+        if currency:
+            self.currencies.setdefault(currency, place)
 
     def power_kw(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[float, ...]:
         """Returns the mean power in each of that many periods from the start."""

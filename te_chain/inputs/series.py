@@ -50,6 +50,7 @@ class SeriesSummary:
     unit: str  # as the file or the scenario gives it
     lowest: float  # in kW, or for one kWh
     highest: float
+    currency: str | None = None  # that the file or its `unit` states, unless a `scale` may convert it
 
 
 def series_table(

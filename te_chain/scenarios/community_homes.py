@@ -186,6 +186,7 @@ def _read(
                 path, source, clock, count, scenario.shared.currency, needed
             )
             scenario.series_read[summary] = kind
+            scenario.note_currency(summary.currency, summary.place)
             yield np.array(prices_nano, float) / NANO
         return
     for column, summary in read_profiles(

@@ -155,3 +155,15 @@ def test_a_bidder_cannot_share_the_tax_accounts_name(scenario):
     edit(scenario, "0.08}", "0.08, tax: 0.02}")
     with pytest.raises(InputError, match="no bidder can have that name"):
         clear_scenario(scenario)
+
+
+def test_two_files_in_different_currencies_are_refused(scenario):
+    Path("spot.csv").write_text("time,price\n" + "".join(f"2025-06-02 {h:02}:00,300\n" for h in range(24)))
+    edit(scenario, "0.30", "{file: spot.csv, unit: GBP/MWh}")
+    edit("bids.csv", "price", "price_eur_per_kwh")
+    with pytest.raises(
+        InputError, match=r"spot.csv: its prices are in GBP, and those of bids.csv are in EUR"
+    ):
+        clear_scenario(scenario)
+    edit(scenario, "GBP/MWh", "GBP/MWh, scale: 1.2")  # A scale may be a rate of exchange.
+    assert clear_scenario(scenario)["bills"]["user"] == 1.44
