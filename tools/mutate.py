@@ -23,7 +23,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import eth_abi
+from eth_abi.abi import encode
 
 from te_chain.chain import keccak
 from te_chain.ledger.compile import ROOT, compile_contracts
@@ -234,7 +234,7 @@ def failing_tests(numbers: list[int], tests: list[Test]) -> list[Test | None]:
         (suites.index(test.suite), keccak(test.signature.encode())[:4], 3 * test.gas + 10**7)
         for test in tests
     ]
-    plan = eth_abi.encode(
+    plan = encode(
         ["string[]", "(uint256,bytes4,uint256)[]", "(uint160,uint256[])[]"], [suites, calls, trials]
     )
     path = f"{ARTIFACTS}/plan.json"

@@ -81,6 +81,12 @@ contract ClearingTest is UnitTest {
         result.books[0] = abi.encodePacked(result.books[0], books[round][1].entry | (1 << 16));
         _refused(result, E.MalformedChunk.selector);
 
+        // A payload that counts more orders than it holds.
+        result = _atSeven(round);
+        result.books[0] = bytes.concat(_book(round, 0, 1), order(BUY, 0, 1, 1, 0));
+        result.books[0][33] = 0x02;
+        _refused(result, E.MalformedChunk.selector);
+
         // An order in a period that the round does not have.
         result = _atSeven(round);
         result.books[0][35] = 0x01;

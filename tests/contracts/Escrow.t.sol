@@ -150,6 +150,14 @@ contract OddTokenTest is UnitTest {
         _assertGain(alice, 70);
     }
 
+    function test_FrozenExchangeStopsWithdrawalsButNotRounds() public {
+        uint24 round = _pair(Rule.Nodal);
+        odd.blockAccount(address(exchange));
+        _finish(_atSeven(round));
+        _expect(bob, OddToken.Blocked.selector);
+        exchange.withdraw(bob, 1);
+    }
+
     function test_ReenteredDepositIsNotCountedTwice() public {
         vm.prank(address(odd));
         odd.mintAndApprove(address(exchange), 50e6);

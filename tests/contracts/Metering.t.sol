@@ -73,6 +73,12 @@ contract RunsTest is UnitTest {
         _assertGain(dso, 0);
     }
 
+    function test_EnergyWithNoStatusIsAMissingReading() public {
+        _endDay();
+        _run(DAY, carol, _day(abi.encodePacked(int56(-4 * 3.6e6))));
+        _assertGain(carol, -5);
+    }
+
     function test_NonMemberIsBilledOnlyForTheTimeOfItsBids() public {
         _endDay();
         _run(DAY, bob, repeat(reading(-11), 24));
@@ -350,6 +356,7 @@ contract SharedPeriodTest is UnitTest {
         }
         vm.warp(DAY + 2 hours);
         _run(DAY, alice, bytes.concat(first, second));
+        vm.assertEq(exchange.heldUnits(), int256(0), "nothing is held");
     }
 
     function _inside(Rule rule, uint32 start, uint24 length) private view returns (Terms memory terms) {

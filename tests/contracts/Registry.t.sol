@@ -84,6 +84,14 @@ contract RegistryTest is UnitTest {
         _refusedCall(operator, address(this), data, E.ForeignPart.selector);
     }
 
+    function test_NewAccountsCapacityCountsInARoundThatIsOpenAlready() public {
+        uint24 round = _open(Rule.Nodal);
+        _admit(stranger, Role.Player, 0);
+        _bid(round, stranger, BUY, 1, 1);
+        (uint256 importW,) = exchange.acceptedCapacity(stranger);
+        vm.assertEq(importW, CAPACITY_W, "accepted");
+    }
+
     function test_RemovedMemberKeepsItsBidAndItsMoney() public {
         uint24 round = _pair(Rule.Nodal);
         _register(bob, Role.None, 2, 0);

@@ -160,6 +160,12 @@ contract RulesTest is UnitTest {
         _assertGain(bob, -35);
     }
 
+    function test_RealTime_OrderOutsideTheRoundsPeriods() public {
+        Result memory result = _result(_pair(Rule.RealTime), repeat(fillAt(10, 7), 2), "");
+        result.books[0][35] = 0x01;
+        _refused(result, E.MalformedChunk.selector);
+    }
+
     function test_RealTime_LossesMayFallAndReactivePowerIsOnlyPaidFor() public {
         round = _pair(Rule.RealTime);
         _bid(round, carol, SELL | REACTIVE, 50, 1);
@@ -204,7 +210,7 @@ contract RulesTest is UnitTest {
 
     function test_FlexPayAsBid_RejectedOfferNeedsNoPrice() public {
         _offers(Rule.FlexPayAsBid);
-        _finish(_result(round, _flexFills(fillAt(3, 4), fillAt(0, 0)), ""));
+        _finish(_result(round, bytes.concat(fillAt(3, 4), baseline(-8), fillAt(0, 0), baseline(0)), ""));
         _assertGain(bob, 0);
     }
 

@@ -139,6 +139,29 @@ contract SettlementTest is UnitTest {
         _assertGain(alice, 180 - 180 - 12);
     }
 
+    function test_ShortfallCostsTheHighestPriceOfItsOwnBid() public {
+        round = _open(Rule.RealTime);
+        _bid(round, alice, repeat(_order(alice, SELL, 1, 4), 3));
+        _bid(round, carol, SELL, 1, 4);
+        _bid(round, grid, BUY, 4, 20);
+        bytes memory sales = bytes.concat(fillAt(1, 14), fillAt(1, 18), fillAt(1, 15), fillAt(1, 7));
+        _clear(_result(round, bytes.concat(sales, fillAt(4, 20)), ""));
+        _meter(_readings(0, 0));
+        _assertGain(alice, 47 - 3 * 18);
+        _assertGain(carol, 7 - 12);
+    }
+
+    function test_AbsurdSurplusIsHeldToNinetySixBits() public {
+        _setUp(18);
+        _register(alice, Role.Player, 1, type(uint32).max);
+        Terms memory terms = _terms(Rule.Nodal);
+        (terms.shortfallPrice, terms.surplusPrice) = (type(int48).max, type(int48).max);
+        round = _pair(terms);
+        _clear(_atSeven(round));
+        _meter(_readings(1e9, -10));
+        vm.assertEq(_debt(dso) + _free(alice), 1070e18 + uint256(2 ** 95 - 1), "paid and owed");
+    }
+
     function test_BuyingAtANegativePriceAndNotUsingGainsNothing() public {
         round = _open(Rule.Nodal);
         _bid(round, alice, SELL, 10, -3);

@@ -128,6 +128,7 @@ contract TariffsTest is UnitTest {
         _notEnded(DAY - 1 days, E.TariffTooEarly.selector);
         _open(Rule.Nodal);
         _notEnded(DAY, E.TariffTooEarly.selector);
+        _notEnded(DAY + 25 hours, E.NoSuchDay.selector);
         _notEnded(tariff.end + 1 days, E.NoSuchDay.selector);
         vm.prank(supplier);
         periods.endTariff(DAY + 1 days);

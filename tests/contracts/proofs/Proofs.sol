@@ -6,15 +6,7 @@ import {Imbalance, Interval, Sheet} from "../../../contracts/libraries/Imbalance
 import {Leg, Legs} from "../../../contracts/libraries/Legs.sol";
 import {Money} from "../../../contracts/libraries/Money.sol";
 import {Payout, Payouts} from "../../../contracts/libraries/Payouts.sol";
-import {
-    Claim,
-    Deliveries,
-    Delivery,
-    Holder,
-    Leg,
-    Legs,
-    Positions
-} from "../../../contracts/libraries/Positions.sol";
+import {Claim, Holder, Positions} from "../../../contracts/libraries/Positions.sol";
 import {Tiers} from "../../../contracts/libraries/Tiers.sol";
 import {Entry, Wire} from "../../../contracts/libraries/Wire.sol";
 
@@ -24,6 +16,7 @@ import {Entry, Wire} from "../../../contracts/libraries/Wire.sol";
 /// each result is bounded, there or by another check, so that nothing wraps.
 contract Proofs {
     uint256 private constant SCALE = 3.6e15;
+    int256 private constant KWH = 3.6e6;
 
     function check_ReceiptRoundsDown(uint192 product) public pure {
         assert(uint256(Money.toUnitsDown(int256(uint256(product)), 1)) == uint256(product) / SCALE);
@@ -159,27 +152,24 @@ contract Proofs {
         );
     }
 
-    /// @dev The meter reads zero in an interval in which the account sold.
-    function check_SellingAndNotDeliveringNeverPays(uint56 soldJ, int48 price, int48 importPrice)
-        public
-        view
-    {
+    /// @dev With the meter at zero, a sale costs its own price or the import price, whichever is higher.
+    /// The quantity is fixed, because the solver does not finish on a product of two unknowns.
+    function check_SellingAndNotDeliveringNeverPays(uint48 sale, uint48 shortfall) public view {
         Interval memory interval;
-        (interval.soldJ, interval.highestSale, interval.importPrice) =
-        (int256(uint256(soldJ)), price, importPrice);
+        (interval.soldJ, interval.highestSale, interval.importPrice) = (KWH, _price(sale), _price(shortfall));
         int256 value = this.imbalanceValue(interval, hex"01");
         unchecked {
-            assert(value + interval.soldJ * price <= 0);
+            assert(value == -KWH * _price(sale > shortfall ? sale : shortfall));
         }
     }
 
-    function check_BuyingAndNotUsingNeverPays(uint56 boughtJ, int48 price, int48 exportPrice) public view {
+    function check_BuyingAndNotUsingNeverPays(uint48 purchase, uint48 surplus) public view {
         Interval memory interval;
         (interval.boughtJ, interval.lowestPurchase, interval.exportPrice) =
-        (int256(uint256(boughtJ)), price, exportPrice);
+        (KWH, _price(purchase), _price(surplus));
         int256 value = this.imbalanceValue(interval, hex"01");
         unchecked {
-            assert(value - interval.boughtJ * price <= 0);
+            assert(value == KWH * _price(purchase < surplus ? purchase : surplus));
         }
     }
 
@@ -216,5 +206,12 @@ contract Proofs {
         (sheet.intervalS, sheet.intervals) = (120, new Interval[](3));
         Imbalance.addTrades(sheet, leg, position);
         return sheet.intervals;
+    }
+
+    /// @dev Reaches every price without a sign extension, which the solver finds hard.
+    function _price(uint48 offset) private pure returns (int256) {
+        unchecked {
+            return int256(uint256(offset)) - 2 ** 47;
+        }
     }
 }
