@@ -47,7 +47,7 @@ _PORT = click.IntRange(0, 65535)
     "days",
     type=click.IntRange(1, 3660),
     metavar="DAYS",
-    help="Play the scenario's first days on a jumping clock, print the JSON of `run`, and exit.",
+    help="Run the scenario's first days on a jumping clock, print the JSON of `run`, and exit.",
 )
 @json_option
 def up_command(
