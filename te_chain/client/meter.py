@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from te_chain.inputs.readings import MeterData
     from te_chain.inputs.settings import MeterLayout
 
+# At the meter deadline anyone can close a day without its readings, so they stop waiting this much before.
+_BEFORE_DEADLINE_S = 3600
 # Gives the file as read for intervals of that many seconds, which a row with one time may need to be told.
 _Loader = Callable[[int], "MeterData"]
 
@@ -53,11 +55,13 @@ def post_file(
     day: date | None = None,
     settle: bool = True,
     everyone: bool = False,
+    await_prices: bool = False,
 ) -> MeterReport:
     """Settles or corrects every period that a file covers, or only that of round `number` or of one `day`.
 
     Without `settle`, the readings of a round that is alone are only posted. With `everyone`, a shared
-    period's first run also takes the connections of which the file has no reading.
+    period's first run also takes the connections of which the file has no reading. With `await_prices`,
+    a day that has no prices of its own yet waits for them, until just before its meter deadline.
     """
     from te_chain.inputs.meters import load_meters
 
@@ -85,7 +89,7 @@ def post_file(
         raise InputError(
             f"{file.path} counts periods, and rounds {waiting} all await readings; name the round"
         )
-    poster = _Poster(ledger, key, load, load(first.interval_s), settle, everyone)
+    poster = _Poster(ledger, key, load, load(first.interval_s), settle, everyone, await_prices)
     return (
         poster.post(follower, records, spans)
         if number is None and day is None
@@ -150,10 +154,17 @@ class _Poster:
     """Checks all that a file holds before it sends anything."""
 
     def __init__(
-        self, ledger: Ledger, key: Key, load: _Loader, data: "MeterData", settle: bool, everyone: bool
+        self,
+        ledger: Ledger,
+        key: Key,
+        load: _Loader,
+        data: "MeterData",
+        settle: bool,
+        everyone: bool,
+        await_prices: bool = False,
     ) -> None:
         self._ledger, self._key, self._load, self._data = ledger, key, load, data
-        self._settle, self._everyone = settle, everyone
+        self._settle, self._everyone, self._await_prices = settle, everyone, await_prices
         self._report, self._now = MeterReport(ledger), ledger.chain.now()
 
     def post(self, follower: Follower, records: Sequence[RoundRecord], spans: Sequence[Span]) -> MeterReport:
@@ -231,6 +242,9 @@ class _Poster:
             report.not_used(label, None, f"{reason}. Post the file again then")
             report.waiting.append(span.start_utc_s)
             return None
+        if not (chosen := self._chosen(period, label)):
+            report.not_used(label, None, f"none of the meters of {self._data.place} can be billed for it")
+            return None
         tariff = period.tariff and period.tariff.tariff
         if (
             tariff
@@ -238,16 +252,15 @@ class _Poster:
             and not period.closed
             and any(low < high for low, high in (tariff.import_bounds_nano, tariff.export_bounds_nano))
         ):
+            if self._await_prices and self._now < period.meter_deadline - _BEFORE_DEADLINE_S:
+                report.not_used(label, None, "it waits for its prices")
+                report.waiting.append(span.start_utc_s)
+                return None
             warn(
-                f"no prices were published for {label}, so it is billed at the tariff's default prices, for "
-                "good"
+                f"no prices were published for {label}, so it is billed at the tariff's default prices, "
+                "for good"
             )
-        noted = len(report.unused)
-        if not (chosen := self._chosen(period, label)):
-            refused = f"none of the meters of {self._data.place} can be billed for it"
-            has_readings = len(report.unused) > noted
-            report.not_used(label, None, refused if has_readings else "the file has no reading of it")
-        return (period, chosen) if chosen else None
+        return period, chosen
 
     def _chosen(self, period: PeriodRecord, label: str) -> runs.RunReadings:
         """Returns the file's readings that a run of the period can take, by address."""

@@ -11,7 +11,7 @@ from te_chain.client.meter import MeterFile, post_file
 from te_chain.client.meter_report import MeterReport
 from te_chain.client.tariffs import day_on, parse_date, period_label
 from te_chain.core.errors import InputError
-from te_chain.inputs.settings import Settings
+from te_chain.inputs.settings import PriceFile, Settings
 from te_chain.ledger.ledger import Ledger
 from te_chain.pilot.folder import Enrolment, write_atomically
 from te_chain.pilot.inbox import FolderService, Inbox
@@ -72,7 +72,10 @@ class MeterFolder(FolderService):
     def _post(self, path: Path, day: date | None = None) -> MeterReport:
         settings = self._settings
         file = MeterFile(path, settings.timezone, self._names, settings.meter_columns, settings.meter_layout)
-        report = post_file(self._ledger, self._key, file, day=day)
+        # A day's first bill fixes its prices for good, so it waits for a file of them that is late.
+        prices = (settings.tariffs.import_price, settings.tariffs.export_price) if settings.tariffs else ()
+        await_prices = any(isinstance(price, PriceFile) for price in prices)
+        report = post_file(self._ledger, self._key, file, day=day, await_prices=await_prices)
         self.cut_off |= {row["participant"]: row["period"] for row in report.cut_off}
         counts = {"settled": len(report.settled), "corrected": len(report.corrected)}
         self.log("metered", file=str(path), **counts, unused=report.unused, cut_off=report.cut_off)

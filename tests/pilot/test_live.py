@@ -144,6 +144,20 @@ def test_rounds_follow_the_files_and_the_local_clock(live):
     assert live.kinds() == {"no_prices", "no_forecast"}
 
 
+def test_readings_wait_for_their_days_prices_until_just_before_the_deadline(live):
+    live.drop("meters/sunday.csv", readings("2026-10-25", 25, 1))
+    live.drop("meters/monday.csv", readings("2026-10-26", 24, 1))
+    live.at("27 06:00")
+    assert not read_period(live.ledger, utc_s("25 00:00")).runs
+    live.drop("prices/late.csv", table(PRICES, "2026-10-25", [100] * 25))
+    live.at("27 06:01", "27 06:10")
+    (run,) = read_period(live.ledger, utc_s("25 00:00")).runs[live.address("house3")]
+    assert run.bill.imbalance_units == -25 * 300_000
+    assert not read_period(live.ledger, utc_s("26 00:00")).runs
+    live.at("29 23:30")
+    assert len(read_period(live.ledger, utc_s("26 00:00")).runs) == 4
+
+
 def test_a_bad_file_is_set_aside_with_its_reason_and_none_of_it_is_posted(live):
     bad = {
         "prices/dear.csv": (table(PRICES, "2026-10-25", [100] * 48 + [900]), "above their highest_price"),
