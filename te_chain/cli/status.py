@@ -35,6 +35,7 @@ _STATES = ("opened", "cleared", "settled")
 def status_command(caller: Caller, number: int | None, account: str | None, day: date | None) -> None:
     """Show the tariff, rounds, days, balances and debts. It needs no key and no password."""
     ledger = caller.ledger
+    click.get_current_context().with_resource(ledger.holding_directory())
     address = caller.address(account) if account else None
     at_most_one(round=number is not None, day=day)
     if day:

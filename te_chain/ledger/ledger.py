@@ -1,6 +1,7 @@
 """One deployment on one chain: reading it, and sending to it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -58,6 +59,7 @@ class Ledger:
         self.token = Contract(chain, "TestToken", deployment.token, self.version)
         self._contracts = {contract.address: contract for contract in named.values()}
         self._directory, self._directory_cursor = Directory(), Cursor(chain)
+        self._directory_held = False
         events = (items(name, "event", self.version) for name in named)
         self._directory_topics = [known[name].digest for known in events for name in EVENTS if name in known]
 
@@ -123,6 +125,8 @@ class Ledger:
 
     def directory(self) -> Directory:
         """Returns names, members, committees and tariffs as they are now. Only new blocks are read."""
+        if self._directory_held:
+            return self._directory
         if self._directory_cursor.rewind():
             self._directory = Directory()
         for event in self._directory_cursor.read(partial(self.events, topics=[self._directory_topics])):
@@ -134,6 +138,16 @@ class Ledger:
                     f"the node left out an event that {event.name} follows. Use a node that keeps all logs."
                 ) from None
         return self._directory
+
+    @contextmanager
+    def holding_directory(self) -> Iterator[None]:
+        """Keeps `directory` as it is now, so that a report which sends nothing asks the node only once."""
+        self.directory()
+        was_held, self._directory_held = self._directory_held, True
+        try:
+            yield
+        finally:
+            self._directory_held = was_held
 
     def first_block_at(self, time: int) -> int:
         """Returns the first block of the deployment whose time is at least this."""
