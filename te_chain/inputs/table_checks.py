@@ -112,7 +112,8 @@ def apply_title_to_prices(table: Table) -> None:
 
 def check_total(table: Table) -> None:
     """Refuses a spreadsheet's last row of sums, which would pass for one more participant."""
-    if len(table) < 3 or str(table.rows[-1].cell("participant")).casefold().rstrip(":") not in _TOTALS:
+    label = "participant" if "participant" in table.columns else "name"
+    if len(table) < 3 or str(table.rows[-1].cell(label)).casefold().rstrip(":") not in _TOTALS:
         return
     for name in (name for name in table.columns if name not in LABELS):
         try:
