@@ -104,11 +104,12 @@ def membership_rows(ledger: Ledger, account: str) -> list[dict[str, Any]]:
                 max(held.from_utc_s, published.tariff.start_utc_s),
                 held.until_utc_s != NOT_LEFT,
             )
+            end_utc_s = min(held.until_utc_s, published.tariff.end_utc_s)
             rows.append(
                 {
                     "tariff": published.number,
                     "first_day": str(local_date(published, first_utc_s)),
-                    "last_day": str(local_date(published, held.until_utc_s - 1)) if has_left else None,
+                    "last_day": str(local_date(published, end_utc_s - 1)) if has_left else None,
                     "import_kw": held.import_w / 1000,
                     "export_kw": held.export_w / 1000,
                 }

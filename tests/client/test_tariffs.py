@@ -1,8 +1,12 @@
 """Publishing a tariff, joining and leaving it, and what `open` makes of it."""
 
+import json
 from pathlib import Path
 
+from click.testing import CliRunner
+
 from te_chain.chain.base import GENESIS_TIME
+from te_chain.cli.abi import abi_command
 from tests.client.cast import DEPOSIT, KEYS, SCENARIO
 from tests.client.test_settlement import DAY, MORNING, write_readings
 
@@ -119,3 +123,14 @@ def test_mistakes_are_named_and_send_nothing(shell, market):
     ):
         assert message in shell.refused(role, command, 2)
     assert market.chain.head() == head
+
+
+def test_a_membership_ends_no_later_than_its_tariff(shell, market):
+    shell("operator", "tariff --import-price 9 --export-price 1 --until 2025-01-02")
+    shell("shop", "join")
+    market.chain.wait_until(MORNING + 5 * DAY)
+    assert shell("shop", "leave")["last_day"] == "2025-01-02"
+
+
+def test_abi_takes_json_like_other_commands():
+    assert "Exchange" in json.loads(CliRunner().invoke(abi_command, ["--json"]).stdout)
