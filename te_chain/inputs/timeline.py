@@ -33,7 +33,7 @@ class TimeSeries:
 
     def __iter__(self) -> Iterator[float]:
         """Yields the values that are known."""
-        return iter(self.values[~np.isnan(self.values)].tolist())
+        return map(float, self.values[~np.isnan(self.values)])
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ def run_design(
             f"{design}: {len(failures)} of {simulation.round_count} rounds were cancelled, and billed at the "
             f"tariff. The first, from {community.timeline.local(period):%Y-%m-%d %H:%M}: {error_text}"
         )
-    metered_j = np.array([home.household.metered_j for home in simulation.homes])
+    metered_j = np.array([home.household.metered_j for home in simulation.homes], dtype=float)
     return {
         "design": design,
         **accounts.figures(),

@@ -65,7 +65,7 @@ class Proposer:
         ledger, words = self._ledger, self._words
         published = tariffs.tariff_to_join(ledger)
         action, tariff = tariffs.joining(ledger, self._account, published), published.tariff
-        _, from_utc_s, import_w, export_w = map(int, action.values)
+        from_utc_s, import_w, export_w = map(int, action.values[1:])
         fees, cover_units = tariff.fees, tariff.cover_micro * lock_unit(ledger.decimals)
 
         def price(default_nano: int, bounds_nano: tuple[int, int]) -> str:
