@@ -48,8 +48,9 @@ def test_homes_bid_yesterdays_energy_and_meter_todays(tmp_path, name):
 
 
 def test_no_bid_depends_on_the_future(tmp_path):
-    agents, books = random_homes(), []
-    agents[0] |= {"battery": LOSSLESS, "import_kw": 20, "export_kw": 20}
+    # A connection that is not given is sized from the whole series, and the grid's with it.
+    agents, books = [home | {"import_kw": 20, "export_kw": 20} for home in random_homes()], []
+    agents[0] |= {"battery": LOSSLESS}
     agents[1] |= {"bids": False}
     for factor in (1, 0.5):
         columns = random_columns(np.random.default_rng(3), 48)
@@ -57,12 +58,7 @@ def test_no_bid_depends_on_the_future(tmp_path):
             name: [*values[:36], *(factor * v for v in values[36:])] for name, values in columns.items()
         }
         path = write_street(tmp_path, agents, columns, market=["dlmp", "dlmp"], **TUESDAY)
-        books.append(
-            [
-                [bid for bid in auction.book.bids if bid.participant != "grid"]
-                for auction, _ in cleared(path)[1]
-            ]
-        )
+        books.append([auction.book.bids for auction, _ in cleared(path)[1]])
     # The day's round, and the hourly ones up to that of the first hour that differs, at noon.
     assert books[0][:14] == books[1][:14]
     assert books[0][14] != books[1][14]
