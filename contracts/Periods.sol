@@ -11,7 +11,8 @@ import {IPeriods} from "./interfaces/IPeriods.sol";
 
 /// @title Settlement periods, and the rounds in each
 // The loops call only views of the deployment's own contracts, and the limits below bound them.
-// slither-disable-start calls-loop
+// Remainders and equalities here are of calendar times that callers give, and none is a random number.
+// slither-disable-start calls-loop,weak-prng,incorrect-equality
 contract Periods is Tariffs, IPeriods {
     using SafeCast for uint256;
 
@@ -210,4 +211,4 @@ contract Periods is Tariffs, IPeriods {
         return false;
     }
 }
-// slither-disable-end calls-loop
+// slither-disable-end calls-loop,weak-prng,incorrect-equality

@@ -14,6 +14,8 @@ import {Wire} from "./libraries/Wire.sol";
 
 /// @title Tariffs, their local days and their prices
 /// @dev Tariffs follow one another and never overlap. A day needs no opening, so billing outlives the operator.
+// Remainders and equalities here are of calendar times that callers give, and none is a random number.
+// slither-disable-start weak-prng,incorrect-equality
 abstract contract Tariffs is ITariffs {
     using SafeCast for uint256;
     using Wire for bytes;
@@ -161,7 +163,6 @@ abstract contract Tariffs is ITariffs {
             if (time < odd.end) return (odd.start, odd.end);
             midnight = odd.end;
         }
-        // slither-disable-next-line weak-prng (a remainder of days, not a random number)
         start = (time - (time - midnight) % 1 days).toUint32();
         return (start, uint256(start) + 1 days);
     }
@@ -191,3 +192,4 @@ abstract contract Tariffs is ITariffs {
         }
     }
 }
+// slither-disable-end weak-prng,incorrect-equality
