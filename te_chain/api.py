@@ -161,7 +161,8 @@ class Market:
             amount: Tokens, with no more decimals than the token has.
             account: Who is credited. By default, the key's own account.
             mint: Mints the tokens first, which only the test token allows.
-            pledge: Sets the amount aside for the DSO's bonds.
+            pledge: Sets the amount aside for the DSO's bonds. On version 2 this also accepts the post of
+                supplier, which pays on the meter agent's word from all that it holds in the escrow.
 
         Raises:
             InputError: The amount is malformed, or both `pledge` and `account` are given.
