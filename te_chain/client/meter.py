@@ -11,10 +11,11 @@ from te_chain.chain import Key
 from te_chain.client import metering, runs
 from te_chain.client.following import Follower, follow
 from te_chain.client.meter_report import MeterReport
-from te_chain.client.readings import DayReadings, day_readings
+from te_chain.client.readings import DayReadings, corrected, day_readings
 from te_chain.client.tariffs import day_on, local_date, period_label, published_tariffs
 from te_chain.client.text import iso_time
 from te_chain.core.errors import ChainError, InputError
+from te_chain.core.settlement import Reading
 from te_chain.core.tariff import DAY_S, Span
 from te_chain.inputs.messages import some, warn
 from te_chain.ledger import periods
@@ -150,6 +151,11 @@ def _targets(
     return records, spans, origins
 
 
+def _count_taken(new: Sequence[Reading | None], merged: Sequence[Reading | None]) -> int:
+    """Counts the new readings, less the estimates that an actual reading has kept out."""
+    return sum(reading == kept for reading, kept in zip(new, merged, strict=True) if reading)
+
+
 class _Poster:
     """Checks all that a file holds before it sends anything."""
 
@@ -213,7 +219,10 @@ class _Poster:
             self._report.not_used(label, meter, self._why_unknown(meter, "it has no bid in the round"))
         readings = day_readings(data, metering.span_of(terms), names)
         metering.check_readings(self._ledger, record, readings)
-        self._report.readings += sum(reading is not None for row in readings.values() for reading in row)
+        posted, addresses = record.meter_readings(), self._ledger.directory().addresses
+        for name, row in readings.items():
+            earlier = posted.get(addresses.get(name, name))
+            self._report.readings += _count_taken(row, corrected(earlier, row) if earlier else row)
         return readings
 
     def _for_period(self, span: Span) -> tuple[PeriodRecord, runs.RunReadings] | None:
@@ -297,7 +306,7 @@ class _Poster:
                     label, name, "it was billed on actual readings, and with no tariff that is final"
                 )
                 continue
-            report.readings += sum(reading is not None for reading in row)
+            report.readings += _count_taken(row, merged)
             chosen[account] = row
         return chosen
 

@@ -259,6 +259,7 @@ def _settlement(ledger: Ledger, record: RoundRecord) -> Json:
             )
             gaps_j = [metered - due for metered, due in periods if metered is not None]
             if not payout.held and (any(gaps_j) or payout.readings_missing):
+                quality = "estimated" if payout.readings_estimated else "complete"
                 imbalances.append(
                     {
                         "participant": name(payout.account),
@@ -266,7 +267,7 @@ def _settlement(ledger: Ledger, record: RoundRecord) -> Json:
                         "surplus_kwh": to_kwh(sum(gap for gap in gaps_j if gap > 0)),
                         "imbalance": (payout.credit_units - due_units) / 10**decimals,
                         "debt": ledger.balances(payout.account).debt_units / 10**decimals,
-                        "readings": "missing" if payout.readings_missing else "complete",
+                        "readings": "missing" if payout.readings_missing else quality,
                     }
                 )
     split = terms.earn.keep_bps != NO_SPLIT.keep_bps

@@ -194,6 +194,7 @@ def test_the_mornings_file_settles_yesterdays_rounds_and_later_files_correct_the
     assert gain(market, "farm") == 400 and gain(market, "retailer") == -1000
     stale = shell("meter", "meter morning.csv")
     assert not stale["transactions"] and "does not replace an actual" in stale["unused"][-1]["reason"]
+    assert stale["readings"] == report["readings"] - 1
     assert [row["runs"] for row in shell(None, "status --day 2025-01-01")["connections"]] == [2, 1, 0]
     assert market.audit().ok
     market.chain.wait_until(MORNING + 35 * DAY)

@@ -113,6 +113,13 @@ def test_meters_move_money_and_a_missing_reading_is_marked(tmp_path):
     ]
 
 
+def test_an_estimated_reading_is_marked(tmp_path):
+    bids, meters = own_bids(tmp_path, "roof,18,sell,10,1\n"), tmp_path / "meters.csv"
+    meters.write_text("participant,period,net_export_kwh,quality\nroof,1,8,estimated\n")
+    (row,) = te_chain("run", *bids, "--meters", meters, "--out", tmp_path / "out", "--json")["imbalances"]
+    assert (row["shortfall_kwh"], row["readings"]) == (2, "estimated")
+
+
 def test_an_imbalance_is_listed_even_where_it_moves_no_money(tmp_path):
     bids = own_bids(tmp_path, "roof,18,sell,3,1\nshop,20,buy,10,9\nmill,21,buy,5,9\n")
     meters = tmp_path / "meters.csv"
