@@ -33,7 +33,6 @@ from te_chain.scenarios.tariffs import TariffDay, TariffPlan
 from te_chain.simulation.runner import Runner
 
 SNAPSHOT = Path(__file__).with_name("gas-snapshot.json")
-PEER_GAS = 80_000  # Grid Singularity's EVM exchange, with no locked funds and no metering
 PLAYERS = 100
 # Blocks in each period, periods, whether relayed, and an order's gas in the first release.
 CASES = {

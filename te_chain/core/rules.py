@@ -12,7 +12,6 @@ class RuleTraits:
     """What a rule implies for bids, results and settlement."""
 
     price_table: bool = False  # fills are paid from a posted table of prices, not at prices of their own
-    single_price: bool = False  # every fill is paid the table's first price
     losses: bool = False  # more may be sold than bought, within the terms' bound on losses
     by_phase: bool = False  # on a three-phase network it clears on the phases, not on a balanced equivalent
     retailer: bool = False  # a retailer bids the network's fixed load
@@ -60,7 +59,7 @@ _TRAITS = {
     Rule.CONTINUOUS: RuleTraits(continuous=True, agents=True),
     Rule.DAY_AHEAD: RuleTraits(price_table=True, losses=True, retailer=True, takers=True, storage=True),
     Rule.REAL_TIME: RuleTraits(losses=True, reactive=True),
-    Rule.FLEX_UNIFORM: RuleTraits(flexibility=True, price_table=True, single_price=True),
+    Rule.FLEX_UNIFORM: RuleTraits(flexibility=True, price_table=True),
     Rule.FLEX_PAY_AS_BID: RuleTraits(flexibility=True),
     Rule.BILATERAL: RuleTraits(bilateral=True),
 }

@@ -6,8 +6,6 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
 
 DAY_S = 86_400
-MAX_INTERVALS = 320  # five-minute intervals, on the longest day
-MAX_ODD_DAYS = 32
 
 
 @dataclass(frozen=True, slots=True)
