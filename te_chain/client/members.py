@@ -10,6 +10,7 @@ from te_chain.core.errors import InputError
 from te_chain.core.orders import Member, Role
 from te_chain.core.terms import Rule
 from te_chain.grid.network import Network
+from te_chain.inputs.buses import find_bus
 from te_chain.inputs.limits import MAX_NAME_BYTES
 from te_chain.inputs.messages import quoted, some, suggestion, warn
 from te_chain.ledger.deployment import Committee
@@ -261,10 +262,7 @@ def _registration(
         return Registration(Member(name, role, 0, import_w, export_w), "1")
     if wanted is None and role is Role.PLAYER:
         raise InputError(f"{name!r} needs a bus")
-    if wanted is not None and wanted not in network.bus_index:
-        hint = "" if wanted.isdigit() else suggestion(wanted, network.bus_index)
-        raise InputError(f"the network has no bus {quoted(wanted)} in service{hint}")
-    bus = network.bus_index[wanted] if wanted else network.root
+    bus = find_bus(network, wanted) if wanted else network.root
     return Registration(Member(name, role, bus, import_w, export_w), network.buses[bus].name)
 
 

@@ -30,6 +30,8 @@ from te_chain.inputs.xml_files import is_xml, parse_xml
 
 _PRICE_NAMES = ("price", "real price", "spot price", "day ahead price", "wholesale price")
 _ENERGIES = {Fraction(1000): "Wh", Fraction(1): "kWh", Fraction(1, 1000): "MWh", Fraction(1, 10**6): "GWh"}
+# In euros, pounds or dollars, a higher mean for one kWh is more likely a price for one MWh, or in cents.
+_HIGHEST_USUAL_MEAN_NANO = 2 * NANO
 
 
 def read_prices(
@@ -94,7 +96,11 @@ def read_price_series(
     known = [each for each in prices if each is not None] or [0]
     heading = table.columns[name].heading + (f", {area}" if area else "")
     lowest, highest = to_price(min(known)), to_price(max(known))
-    stated = unit.currency if source.scale == 1 else None
+    if source.unit is None and not unit.per_energy:
+        _warn_of_no_unit(table, name, [each - add_nano for each in prices if each is not None])
+    in_file = table.currencies()
+    only = in_file[0] if len(in_file) == 1 else None  # several may belong to other areas' rows
+    stated = (unit.currency or only) if source.scale == 1 else None
     return prices, SeriesSummary(
         table.place, described.name, heading, _unit_name(unit, currency), lowest, highest, stated
     )
@@ -178,13 +184,20 @@ def _unit(
         )
     table.check_currency(currency)
     table.check_unit_cells({name: unit})
-    if (
-        told is None
-        and not unit.per_energy
-        and (headers.words(heading) != ["price"] or _speaks_of_mwh(table))
-    ):
-        warn(f"{place}: {heading!r} declares no unit, so it is read as a price for one kWh")
     return unit
+
+
+def _warn_of_no_unit(table: Table, name: str, prices_nano: Sequence[int]) -> None:
+    """Warns that prices are taken to be for one kWh, unless a plain `price` column has usual values."""
+    heading = table.columns[name].heading
+    assumed = f"{table.place}: {heading!r} declares no unit, so it is read as a price for one kWh"
+    if sum(map(abs, prices_nano)) > _HIGHEST_USUAL_MEAN_NANO * len(prices_nano):
+        warn(
+            f"{assumed}, though it reaches {to_price(max(prices_nano, key=abs)):g}. "
+            "Give its unit, as in `unit: EUR/MWh` or `unit: ct/kWh`"
+        )
+    elif headers.words(heading) != ["price"] or _speaks_of_mwh(table):
+        warn(assumed)
 
 
 def _speaks_of_mwh(table: Table) -> bool:

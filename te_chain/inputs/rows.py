@@ -9,9 +9,10 @@ from te_chain.core.errors import InputError
 from te_chain.core.units import MAX_ENERGY_J, MAX_PRICE_NANO, to_j, to_kwh, to_nano, to_price
 from te_chain.grid.network import Network
 from te_chain.inputs import headers, numbers
+from te_chain.inputs.buses import find_bus
 from te_chain.inputs.columns import Column
 from te_chain.inputs.limits import MAX_NAME_BYTES
-from te_chain.inputs.messages import quoted, suggestion, warn
+from te_chain.inputs.messages import quoted, warn
 from te_chain.inputs.money import same_currency
 from te_chain.inputs.sheets import Cell
 
@@ -76,6 +77,12 @@ class Table:
                 raise row.error(f"its currency is {quoted(text)}, and the market is in {currency}")
             if unit and not same_currency(unit.currency, expected):
                 raise row.error(f"it is in {unit.currency}, and the market is in {currency}")
+
+    def currencies(self) -> list[str]:
+        """Returns the currencies in its headings, its cells of units and the prices that have been read."""
+        units = [column.unit for column in self.columns.values()]
+        units += filter(None, (headers.unit(headers.words(text), "price") for text in self.unit_cells))
+        return list(dict.fromkeys(filter(None, [*(unit.currency for unit in units), self._currency])))
 
     def check_unit_cells(self, units: Mapping[str, headers.Unit]) -> None:
         """Refuses a row that states a unit other than those in which its columns are read."""
@@ -207,22 +214,14 @@ class Row:
 
     def bus(self, network: Network, column: str = "bus") -> int:
         """Returns the index of the bus that the cell gives by number or name."""
-        text, index = self.text(column), network.bus_index
-        if text in index:
-            return index[text]
-        if text in self.table._buses:
-            return self.table._buses[text]
-        whole, mark, zeros = text.replace(",", ".").partition(".")
-        spelling = whole if mark and zeros in ("0", "00") else text  # a spreadsheet's 3.0
-        if network.circuit and whole.isdigit() and zeros in ("1", "2", "3"):
-            spelling = f"{whole}.{zeros}"  # a spreadsheet takes a phase for a decimal, and may write 675,1
-        found = {bus for name, bus in index.items() if name.casefold() == spelling.casefold()}
-        if len(found) != 1:
-            hint = "" if text.isdigit() else suggestion(text, index)
-            if mark and whole in index and not network.circuit:
-                hint = "; to name a phase, set `phases: 3` in the scenario"
-            raise self.error(f"the network has no bus {quoted(text)} in service{hint}")
-        return self.table._buses.setdefault(text, found.pop())
+        if (text := self.text(column)) in network.bus_index:
+            return network.bus_index[text]
+        if text not in self.table._buses:
+            try:
+                self.table._buses[text] = find_bus(network, text)
+            except InputError as error:
+                raise self.error(str(error)) from None
+        return self.table._buses[text]
 
     def _bounded(self, column: str, minimum: float | None, maximum: float | None) -> Decimal:
         exact = self.decimal(column)

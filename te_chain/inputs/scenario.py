@@ -21,6 +21,7 @@ from te_chain.inputs.networks import locate_network, read_network
 from te_chain.inputs.networks.ratings import with_ratings
 from te_chain.inputs.prices import read_price_series
 from te_chain.inputs.profiles import read_profiles
+from te_chain.inputs.rows import Table
 from te_chain.inputs.series import SeriesSummary
 from te_chain.inputs.settings import LoadScale, Price, PriceFile, Section, SeriesFile, Settings, Share
 
@@ -106,8 +107,7 @@ class Scenario:
         path = self.path(settings.bids)
         bids = read_bids(path, network, clock=settings.clock, currency=settings.currency, extra=extra)
         if bids:
-            table = bids[0].source.table
-            self.note_currency(table.columns["price"].unit.currency, table.place)
+            self.note_currencies(bids[0].source.table)
         return bids
 
     def prices(self, settings: Settings, source: SeriesFile, periods: int) -> tuple[int, ...]:
@@ -117,6 +117,11 @@ class Scenario:
         self.series_read[summary] = "price"
         self.note_currency(summary.currency, summary.place)
         return tuple(each for each in prices if each is not None)
+
+    def note_currencies(self, table: Table) -> None:
+        """Does `note_currency` for each currency of a table whose prices have been read."""
+        for currency in table.currencies():
+            self.note_currency(currency, table.place)
 
     def note_currency(self, currency: str | None, place: str) -> None:
         """Refuses a file in another currency than an earlier file, even if the scenario names none."""

@@ -10,6 +10,7 @@ from te_chain.inputs.alignment import TimedRow
 from te_chain.inputs.columns import UNNAMED, Wanted
 from te_chain.inputs.formats import PriceFormat, time_context
 from te_chain.inputs.messages import quoted, some, suggestion
+from te_chain.inputs.numbers import readings
 from te_chain.inputs.periods import check_periods
 from te_chain.inputs.rows import Row, Table
 from te_chain.inputs.settings import SeriesFile
@@ -72,6 +73,14 @@ def series_table(
         if meaning not in table.columns:
             hint = suggestion(heading, [column.heading for column in table.unused])
             raise InputError(f"{table.place}: there is no column {quoted(heading)}{hint}")
+    if table.columns.keys().isdisjoint(("period", "time", "end", "date")):
+        # A row of values passes for the header if it holds a number that was given as a heading.
+        for heading in (table.columns[name].heading for name in values):
+            if readings(heading):
+                raise InputError(
+                    f"{table.place}: there is no column {quoted(heading)} beside a column of times. "
+                    "Give the heading of one of this file's columns, and not a value"
+                )
     return table
 
 

@@ -7,7 +7,6 @@ from itertools import product
 from te_chain.core.orders import Member, Role
 from te_chain.core.tariff import Span
 from te_chain.grid.network import Network
-from te_chain.inputs.messages import quoted, suggestion
 from te_chain.inputs.readings import MeterData
 from te_chain.inputs.scenario import Scenario
 from te_chain.inputs.tables import read_table
@@ -31,10 +30,7 @@ def listed_members(scenario: Scenario, network: Network | None, bidders: Sequenc
         if (bidder := spellings.get(name.casefold(), name)) != name:
             raise row.error(f"{name!r} differs only by case from the bidder {bidder!r}")
         if network:
-            if (bus_name := row.text("bus")) not in network.bus_index:
-                hint = "" if bus_name.isdigit() else suggestion(bus_name, network.bus_index)
-                raise row.error(f"the network has no bus {quoted(bus_name)} in service{hint}")
-            bus = network.bus_index[bus_name]
+            bus = row.bus(network)
         import_w, export_w = (
             round(row.number(key, minimum=0, maximum=_MAX_KW) * 1000) for key in columns[1:]
         )

@@ -115,6 +115,8 @@ class ProsumerDay(Simulation):
             )
             for row in table
         ]
+        scenario.note_currencies(table)
+        scenario.note_currencies(profiles.rows[0].table)
         self._check_names(scenario)
         first = self.auction(0)
         Tariff(first)  # refuses a meshed network before any round runs

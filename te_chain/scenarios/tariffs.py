@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from math import gcd
 
+from te_chain.core.errors import InputError
 from te_chain.core.money import LOCK_DECIMALS
 from te_chain.core.tariff import DAY_S, Fees, Prices, Span, Tariff, midnight_utc_s, odd_days
 from te_chain.core.units import to_nano, to_price
@@ -143,13 +144,19 @@ def tariff_plan(scenario: Scenario, settings: Settings, start_utc_s: int, end_ut
     for start, import_nano, export_nano in zip(starts, imports, exports, strict=True):
         if export_nano > import_nano:
             problem = f"pay more than they ask, {to_price(export_nano):g} against {to_price(import_nano):g},"
+            sources = [tariffs.import_price, tariffs.export_price]
         elif highest is not None and import_nano > to_nano(highest):
             problem = f"ask {to_price(import_nano):g}, above their highest_price,"
+            sources = [tariffs.import_price]
         elif lowest is not None and export_nano < to_nano(lowest):
             problem = f"pay {to_price(export_nano):g}, below their lowest_price,"
+            sources = [tariffs.export_price]
         else:
             continue
-        raise scenario.error("tariffs", f"{problem} at {show_time(start, settings.zone)}")
+        problem += f" at {show_time(start, settings.zone)}"
+        if files := {str(scenario.path(each.file)) for each in sources if isinstance(each, PriceFile)}:
+            raise InputError(f"{' and '.join(sorted(files))}: at these prices, the tariffs {problem}")
+        raise scenario.error("tariffs", problem)
     days = []
     for start, end in spans:
         day = slice((start - starts[0]) // interval_s, (end - starts[0]) // interval_s)

@@ -104,6 +104,8 @@ def test_a_wrong_community_names_the_cause(tmp_path, agents, keys, message):
         ("name,bus,car_kwh,trip_kwh\na,2,10,9", "row 2: vehicle: trip_kwh is more than"),
         ("name,bus,load\na,2,load_kw\na,2,load_kw", "row 3: the name 'a' is taken"),
         ("name,bus,battery_kwh\na,2,5\nb,2,5\nTotal,2,10", "row 4: it holds the totals"),
+        ("name,bus,load\na,2,1", "series.csv.*no column '1' .*not a value"),
+        ("name,bus,solar\na,2,3.5", "series.csv.*3.5"),
         ("name,bus,load\na,2,lod_kw", "series.csv.*lod_kw"),
     ],
 )

@@ -160,7 +160,7 @@ def test_readings_wait_for_their_days_prices_until_just_before_the_deadline(live
 
 def test_a_bad_file_is_set_aside_with_its_reason_and_none_of_it_is_posted(live):
     bad = {
-        "prices/dear.csv": (table(PRICES, "2026-10-25", [100] * 48 + [900]), "above their highest_price"),
+        "prices/dear.csv": (table(PRICES, "2026-10-25", [100] * 48 + [900]), "dear.csv: at these prices"),
         "prices/hole.csv": (table(PRICES, "2026-10-25", [100] * 30 + ["?"] + [100] * 18), "row 32"),
         "prices/old.csv": (table(PRICES, "2025-10-25", [100] * 48), "no whole local day"),
         "forecasts/watts.csv": (table(FORECAST, "2026-10-26", ["900,1,1,1,0,0"] * 24), "Check the unit"),

@@ -167,3 +167,51 @@ def test_two_files_in_different_currencies_are_refused(scenario):
         clear_scenario(scenario)
     edit(scenario, "GBP/MWh", "GBP/MWh, scale: 1.2")  # A scale may be a rate of exchange.
     assert clear_scenario(scenario)["bills"]["user"] == 1.44
+
+
+def write_spot(price, more="", heading="price"):
+    rows = "".join(f"2025-06-02 {hour:02}:00,{price}{more}\n" for hour in range(24))
+    Path("spot.csv").write_text(f"time,{heading}\n{rows}")
+
+
+@pytest.mark.parametrize(
+    ("price", "keys", "warns"),
+    [
+        (84, "", True),
+        (8.4, ", add: 0.1", True),
+        (0.3, "", False),
+        (84, ", scale: 0.001", False),
+        (84, ", unit: EUR/MWh", False),
+        (84, ", unit: JPY/kWh", False),
+    ],
+)
+def test_a_high_price_with_no_unit_draws_a_warning(scenario, recwarn, price, keys, warns):
+    write_spot(price)
+    edit(scenario, "0.30", f"{{file: spot.csv{keys}}}")
+    clear_scenario(scenario)
+    said = [
+        str(each.message) for each in recwarn if "spot.csv: 'price' declares no unit" in str(each.message)
+    ]
+    assert bool(said) == warns and all(f"reaches {price}." in each for each in said)
+
+
+@pytest.mark.parametrize("cells", ["0.20,EUR", "€0.20,"])
+def test_a_currency_that_only_cells_give_must_agree_too(scenario, cells):
+    write_spot(0.3, ",GBP", "price,currency")
+    edit(scenario, "0.30", "{file: spot.csv}")
+    edit("bids.csv", "price", "price,currency")
+    edit("bids.csv", "0.20", cells)
+    with pytest.raises(InputError, match=r"in GBP, and those of bids.csv are in EUR"):
+        clear_scenario(scenario)
+
+
+def test_a_price_beyond_the_tariffs_bounds_names_its_file(scenario):
+    write_spot(0.9)
+    edit(scenario, "0.30", "{file: spot.csv}, highest_price: 0.5")
+    with pytest.raises(InputError, match=r"^spot.csv: .* ask 0.9, above their highest_price"):
+        clear_scenario(scenario)
+
+
+def test_a_members_bus_may_be_written_as_a_spreadsheet_does(scenario):
+    edit("members.csv", "user,20,", "user,20.0,")
+    assert clear_scenario(scenario)["bills"]["user"] == BILLS["user"]
