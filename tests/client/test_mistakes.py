@@ -144,6 +144,15 @@ def test_readings_may_come_in_several_files(shell, market, scenario):
         assert shell.text("meter", "meter part.csv").stdout.startswith(outcome)
 
 
+def test_an_estimate_over_an_actual_reading_is_not_counted_as_posted(shell, market, scenario):
+    closed_round(market, scenario)
+    take_turns(*(market.oracle(KEYS[name]) for name in ORACLES[:2]))
+    market.wait(1, "delivery_ends")
+    for rows in ("farm,1,40,actual\n", "farm,1,35,estimated\nmill,1,-30,estimated\n"):
+        Path("part.csv").write_text("participant,period,net_export_kwh,quality\n" + rows)
+        assert shell("meter", "meter part.csv")["readings"] == 1
+
+
 def test_tokens_are_not_sent_to_an_address_of_the_deployment_file(shell, market):
     stated, head = json.loads(Path("deployment.json").read_text()), market.chain.head()
     for address in (stated["token"], stated["contracts"]["Clearing"].lower()):
