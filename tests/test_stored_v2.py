@@ -1,4 +1,4 @@
-"""What the release of version 2 wrote must keep opening. Never write these files again.
+"""What version 2 wrote must keep opening. tools/freeze.py writes these files, and never after its release.
 
 `v2.tar.xz` holds a synthetic archive for each market and for three phases, with the balances that it ends in,
 and their scenarios. It also holds an audit's state, a pilot's folder after a day's replay, a node's data
