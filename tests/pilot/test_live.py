@@ -200,6 +200,7 @@ def test_status_says_what_needs_attention(live, monkeypatch):
     # The pilot is down while round 1 should clear, and one home's readings never come.
     live.chain.wait_until(utc_s("26 06:00"))
     assert "service_failing" in live.kinds()
+    live.drop("prices/saturday.csv", table(PRICES, "2026-10-24", [100] * 24))
     live.drop("meters/some.csv", readings("2026-10-24", 24, 9, ["house0", "house1", "house3"]))
     live.at("26 06:00")
     change_pledge(ledger, dso, -ledger.balances(dso.address).pledged_units)
