@@ -29,13 +29,12 @@ def readings_txs(
     record: RoundRecord,
     readings: Mapping[str, Sequence[Reading | int | None]],
     settle: bool = False,
-    on_estimates: bool = False,
 ) -> list[Tx]:
     """Posts a lone round's readings, by address, for the chunks that are not settled yet.
 
     A number is an actual net export in joules. Where there is no reading, an earlier one stays. With
-    `settle`, the same transaction pays out each chunk whose readings are complete and, unless
-    `on_estimates`, actual.
+    `settle`, the same transaction pays out each chunk whose readings are complete and actual.
+    Version 1 does not know estimates, and pays on them.
     """
     merged = record.meter_readings()
     for account in merged.keys() & readings.keys():
@@ -48,7 +47,7 @@ def readings_txs(
         metered = (position.account for position in positions if position.scheduled_j is not None)
         values = [value for account in metered for value in merged[account]]
         data = record.encodings.encode_readings(values)
-        settle = settle and _complete(record, positions, merged, on_estimates or record.version == 1)
+        settle = settle and _complete(record, positions, merged, on_estimates=record.version == 1)
         changed = index not in record.readings or record.readings[index].data != data
         if settle:
             txs.append(ledger.settlement.tx("settle", record.number, index, chunks[index].positions, data))
