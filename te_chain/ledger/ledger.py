@@ -133,10 +133,7 @@ class Ledger:
             try:
                 self._directory.apply(event)
             except LookupError:
-                self.chain.forget_logs()
-                raise MissingHistory(
-                    f"the node left out an event that {event.name} follows. Use a node that keeps all logs."
-                ) from None
+                raise self.left_out(f"an event that {event.name} follows") from None
         return self._directory
 
     @contextmanager
@@ -148,6 +145,11 @@ class Ledger:
             yield
         finally:
             self._directory_held = was_held
+
+    def left_out(self, what: str) -> MissingHistory:
+        """Returns the error for events that the node omitted, and drops the local index that lacks them."""
+        self.chain.forget_logs()
+        return MissingHistory(f"the node left out {what}. Use a node that keeps all logs.")
 
     def first_block_at(self, time: int) -> int:
         """Returns the first block of the deployment whose time is at least this."""
@@ -194,10 +196,7 @@ class Ledger:
         except KeyError:
             record = None
         if record is None or record.phase != state["phase"] or not _same_book(record, state["book"]):
-            self.chain.forget_logs()
-            raise MissingHistory(
-                f"the node left out some events of round {number}. Use a node that keeps all logs."
-            )
+            raise self.left_out(f"some events of round {number}")
         return record
 
     def published(self, digest: bytes) -> bytes:
@@ -209,10 +208,7 @@ class Ledger:
         last = after - 1 if after > first else None
         for event in self.events(first, last, [self.calendar.topic("Published"), digest]):
             return bytes(event.args["document"])
-        self.chain.forget_logs()
-        raise MissingHistory(
-            f"the node left out the document 0x{digest.hex()}. Use a node that keeps all logs."
-        )
+        raise self.left_out(f"the document 0x{digest.hex()}")
 
     def _published_stamp(self, digest: bytes) -> int:
         """Returns when a document was published, or in version 1 in which block; 0 if it was not."""

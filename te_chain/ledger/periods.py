@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from te_chain.chain import Log, MissingHistory, Tx
+from te_chain.chain import Log, Tx
 from te_chain.core.money import lock_unit
 from te_chain.core.settlement import Bill, Position, Reading, newer_reading
 from te_chain.core.tariff import Prices, Span
@@ -214,10 +214,7 @@ def read_runs(ledger: Ledger, span: Span) -> dict[str, list[Run]]:
         runs.setdefault(event.args["account"], []).append(Run(readings, bill, event.log))
         if not (left := left - 1):
             return runs
-    ledger.chain.forget_logs()
-    raise MissingHistory(
-        "the node left out some bills of a settlement period. Use a node that keeps all logs."
-    )
+    raise ledger.left_out("some bills of a settlement period")
 
 
 def _held_positions(

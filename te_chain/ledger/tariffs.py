@@ -1,6 +1,6 @@
 """Publishing tariffs and their daily prices, and reading them back."""
 
-from te_chain.chain import MissingHistory, Tx
+from te_chain.chain import Tx
 from te_chain.core.tariff import Prices, Span
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.tariff_records import Membership, PublishedTariff
@@ -62,8 +62,7 @@ def published_prices(ledger: Ledger, tariff: PublishedTariff, day_start_utc_s: i
     for event in ledger.events(topics=topics):
         if event.args["tariff"] == tariff.number:
             return decode_prices(event.args["prices"])
-    ledger.chain.forget_logs()
-    raise MissingHistory("the node left out the event with a day's prices. Use a node that keeps all logs.")
+    raise ledger.left_out("the event with a day's prices")
 
 
 def day_prices(ledger: Ledger, tariff: PublishedTariff, day: Span) -> Prices:
