@@ -47,6 +47,15 @@ class PeriodPlan:
     stored_j: float  # in the battery at the period's end
 
 
+@dataclass(slots=True)
+class _Scheduled:
+    """What a home expects of a period in which a market scheduled its battery."""
+
+    net_j: int
+    fixed_j: int
+    stored_j: float | None = None  # at the period's start
+
+
 class Household:
     """Runs a home's equipment period by period, steering its meter towards what it has traded.
 
@@ -84,8 +93,7 @@ class Household:
         self.position_j = np.zeros(timeline.periods, np.int64)  # the net export that its trades promise
         self.metered_j = np.zeros(timeline.periods, np.int64)
         self.generated_j = 0  # so far, by all generators and after curtailment
-        # For a period in which a market scheduled the battery: the planned net export and fixed energy.
-        self._schedule: dict[int, tuple[int, int]] = {}
+        self._schedule: dict[int, _Scheduled] = {}  # the periods in which a market scheduled the battery
 
     def plan(self, end: int, *, updated: bool = False) -> Iterator[PeriodPlan]:
         """Yields what it expects to do from now until `end`, in each period that it has a forecast for."""
@@ -102,9 +110,12 @@ class Household:
         """Adds the battery's trades, by period, to the position, and has the battery follow them."""
         for planned in list(self.plan(end)):
             net_j = planned.dispatch.net_j + outputs_j.get(planned.period, 0)
-            self._schedule[planned.period] = (net_j, planned.fixed_j)
+            self._schedule[planned.period] = _Scheduled(net_j, planned.fixed_j)
         for period, output_j in outputs_j.items():
             self.position_j[period] += output_j
+        stored_j = self.stored_j
+        for planned in list(self.plan(end)):
+            self._schedule[planned.period].stored_j, stored_j = stored_j, planned.stored_j
 
     def deliver_until(self, end: int) -> None:
         """Runs the equipment on the true values up to a period. Where they lack, the forecast stands in."""
@@ -138,7 +149,8 @@ class Household:
             steps.insert(0, Step(export_nano, room_j, Side.BUY, BATTERY))
             steps.append(Step(import_nano, spare_j, Side.SELL, BATTERY))
         tariff_nano = (export_nano, import_nano)
-        done = dispatch(fixed_j, steps, self._target_j(period, fixed_j), tariff_nano, self._bounds_j)
+        target_j = self._target_j(period, fixed_j, stored_j)
+        done = dispatch(fixed_j, steps, target_j, tariff_nano, self._bounds_j)
         for index, device in enumerate(devices):
             drawn_j, supplied_j = done.flows_j(index)
             device.advance(moment, Flow(drawn_j, supplied_j, drawn_j * import_nano))
@@ -146,16 +158,22 @@ class Household:
             stored_j = self.battery.stored_after_j(stored_j, done.output_j(BATTERY))
         return PeriodPlan(period, fixed_j, done, stored_j)
 
-    def _target_j(self, period: int, fixed_j: int) -> int:
+    def _target_j(self, period: int, fixed_j: int, stored_j: float) -> int:
         """Returns the net export to aim at, which is the position unless a market scheduled the battery.
 
         A scheduled battery leaves to the tariff what the plan left to it, and absorbs any further error.
+        If its charge has drifted from the schedule, it first makes that up from what it would leave.
         """
         position_j: int = self.position_j.item(period)
         if period not in self._schedule:
             return position_j
-        planned_j, expected_j = self._schedule[period]
-        return sorted((position_j, planned_j, planned_j + fixed_j - expected_j))[1]
+        expected = self._schedule[period]
+        error_j = fixed_j - expected.fixed_j
+        if self.battery and expected.stored_j is not None:
+            drift_j, config = stored_j - expected.stored_j, self.battery.config
+            at_meter = config.discharge_efficiency if drift_j > 0 else 1 / config.charge_efficiency
+            error_j += round(drift_j * at_meter)
+        return sorted((position_j, expected.net_j, expected.net_j + error_j))[1]
 
     def _generated_j(self, done: PeriodPlan) -> int:
         outputs_j = {step.device: done.dispatch.output_j(step.device) for step in done.dispatch.steps}

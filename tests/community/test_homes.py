@@ -8,7 +8,9 @@ import pytest
 from te_chain import compare_scenario
 from te_chain.core.errors import MarketError
 from te_chain.core.orders import Book, Side
+from te_chain.inputs.scenario import load_scenario
 from te_chain.markets import market
+from te_chain.scenarios import load_simulation
 from tests.community.streets import (
     MARKETS,
     cleared,
@@ -181,3 +183,25 @@ def test_set_points_say_what_the_battery_should_do(tmp_path):
     assert [row["devices_kw"]["battery"] for row in rows[:17]] == [1] + [0] * 11 + [-3, -3, -3, -1, 0]
     assert [row["net_export_kw"] for row in rows] == readings_kwh(simulation, "a")
     assert {order.side for order in auction.book.orders if order.participant == "a"} == set(Side)
+
+
+@pytest.mark.parametrize(
+    ("yesterday", "today", "meter"),
+    [
+        # A dull morning leaves it 5 kWh behind, which it stores from the surplus that it meant to export.
+        ([3, 3, 3, 3, 3, 3], [0, 0, 0, 3, 3, 3], [0, 0, 0, 0, 1, 3]),
+        # A bright hour leaves it 3 kWh ahead, with which it serves load that it meant to import.
+        ([0, -4, -2, -2, -2, -2], [3, -4, -2, -2, -2, -2], [0, 0, 0, -1, -2, -2]),
+    ],
+)
+def test_a_scheduled_battery_returns_to_its_schedule_before_the_tariff_is_used(
+    tmp_path, yesterday, today, meter
+):
+    net = [each for day in (yesterday, today) for each in [0] * 8 + day + [0] * 10]
+    columns = {"load": [max(-each, 0) for each in net], "solar": [max(each, 0) for each in net]}
+    agents = [home("a", 2, "load", "solar", battery=LOSSLESS | {"initial_soc": 0.5})]
+    path = write_street(tmp_path, agents, columns, market="day-ahead", **TUESDAY)
+    household = load_simulation(load_scenario(path)).homes[0].household
+    household.schedule_battery(24, {0: 3_600_000})  # the market sells 1 kWh of its 5 at midnight
+    household.deliver_until(24)
+    assert household.metered_j / 3.6e6 == pytest.approx([1] + [0] * 7 + meter + [0] * 10)
