@@ -77,15 +77,23 @@ def tiers(earns_nano: Sequence[int], split: EarnSplit) -> list[int]:
 
 
 def earn_split(book: Book, fills: Sequence[Fill], split: EarnSplit, decimals: int) -> list[Earning]:
-    """The split for every account with an order that is not a price taker's."""
-    accounts = []
+    """Returns the split for every account with an order that is not a price taker's."""
     remaining = iter(fills)
-    for bid in book.bids:
-        bid_fills = [next(remaining) for _ in bid.orders]
-        pairs = [(order, fill) for order, fill in zip(bid.orders, bid_fills, strict=True) if not order.taker]
-        if pairs:
-            value = sum(surplus_value(*pair) for pair in pairs) + uplift_value(bid.orders, bid_fills)
-            filled_j = sum(fill.quantity_j for _, fill in pairs)
+    filled = [[(order, next(remaining)) for order in bid.orders] for bid in book.bids]
+    return earnings(book.bids, filled, split, decimals)
+
+
+def earnings(
+    bids: Sequence[Bid], filled: Sequence[Sequence[tuple[Order, Fill]]], split: EarnSplit, decimals: int
+) -> list[Earning]:
+    """Returns the earn split, given each bid's orders with their fills. An order may have several or none."""
+    accounts = []
+    for bid, pairs in zip(bids, filled, strict=True):
+        if not all(order.taker for order in bid.orders):
+            priced = [(order, fill) for order, fill in pairs if not order.taker]
+            value = sum(surplus_value(*pair) for pair in priced)
+            value += uplift_value((order for order, _ in pairs), (fill for _, fill in pairs))
+            filled_j = sum(fill.quantity_j for _, fill in priced)
             accounts.append((bid.participant, value // filled_j if filled_j else 0, value))
     ranks = tiers([earn_nano for _, earn_nano, _ in accounts], split)
     return [

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from te_chain.core.money import collateral_units, split_earning, tiers, to_units_down, to_units_up
+from te_chain.core.money import collateral_units, earnings, to_units_down, to_units_up, uplift_value
 from te_chain.core.orders import Book, Order, Role, Side
 from te_chain.core.results import Fill, Result
 from te_chain.core.tariff import NO_FEES, Fees, Prices, Span
@@ -101,28 +101,25 @@ def positions(
     part of a retailer's bid apart, so a bid of several parts may differ from this by a unit for each.
     """
     fills_of = _fills_by_order(book, result)
-    sums, first = [], 0
+    filled, first = [], 0
     for bid in book.bids:
         orders = enumerate(bid.orders, first)
-        sums.append(_BidSums([(order, fill) for place, order in orders for fill in fills_of[place]]))
+        filled.append([(order, fill) for place, order in orders for fill in fills_of[place]])
         first += len(bid.orders)
-    in_split = [
-        index
-        for index, bid in enumerate(book.bids)
-        if not terms.rule.is_flexibility and not all(order.taker for order in bid.orders)
-    ]
-    tier_of = dict(zip(in_split, tiers([sums[i].earn_nano for i in in_split], terms.earn), strict=True))
+    split = [] if terms.rule.is_flexibility else earnings(book.bids, filled, terms.earn, decimals)
+    earning_of = {earning.participant: earning for earning in split}
     found = {}
-    for index, (bid, bid_sums) in enumerate(zip(book.bids, sums, strict=True)):
-        earning_units = to_units_down(bid_sums.surplus_value, decimals) if index in tier_of else 0
-        earning = split_earning(bid.participant, 0, earning_units, tier_of.get(index, 0), terms.earn)
+    for bid, pairs in zip(book.bids, filled, strict=True):
+        earning = earning_of.get(bid.participant)
+        uplift = uplift_value((order for order, _ in pairs), (fill for _, fill in pairs))
+        traded_value = sum(order.side.sign * fill.quantity_j * fill.price_nano for order, fill in pairs)
         found[bid.participant] = Position(
             round_number,
             terms,
-            bid_sums.deliveries(terms) if bid.role is Role.PLAYER else (),
-            to_units_down(bid_sums.cash_value, decimals),
-            earning_units - earning.kept_units,
-            earning.provider_units,
+            _deliveries(pairs, uplift, terms) if bid.role is Role.PLAYER else (),
+            to_units_down(traded_value + uplift, decimals),
+            earning.earning_units - earning.kept_units if earning else 0,
+            earning.provider_units if earning else 0,
             collateral_units(bid, terms, decimals),
             result.baselines_j.get(bid.participant, 0),
         )
@@ -253,43 +250,26 @@ def _fills_by_order(book: Book, result: Result) -> list[list[Fill]]:
     return fills
 
 
-class _BidSums:
-    """The exact values of one bid's fills."""
-
-    def __init__(self, fills: Sequence[tuple[Order, Fill]]) -> None:
-        self._fills = fills
-        cash = surplus = storage_surplus = self._split_j = 0
-        for order, fill in fills:
-            export_j = order.side.sign * fill.quantity_j
-            gain = export_j * (fill.price_nano - order.price_nano)
-            cash += export_j * fill.price_nano
-            storage_surplus += gain * order.storage
-            if not order.taker:
-                surplus += gain
-                self._split_j += fill.quantity_j
-        self._uplift_value = max(0, -storage_surplus)
-        self.cash_value, self.surplus_value = cash + self._uplift_value, surplus + self._uplift_value
-        self.earn_nano = self.surplus_value // self._split_j if self._split_j else 0
-
-    def deliveries(self, terms: Terms) -> tuple[Delivery, ...]:
-        # The uplift is spread over the prices, so that it is taken back with whatever is not delivered.
-        net_j: Counter[int] = Counter()
-        for order, fill in self._fills:
-            net_j[order.period] += order.side.sign * fill.quantity_j
-        premium_nano = -(-self._uplift_value // max(1, sum(map(abs, net_j.values()))))
-        premium_nano = min(premium_nano, terms.price_cap_nano - terms.price_floor_nano)
-        cells: dict[tuple[int, bool], list[Fill]] = {}
-        for order, fill in self._fills:
-            if not order.reactive:
-                cells.setdefault((order.period, order.side is Side.SELL), []).append(fill)
-        return tuple(
-            Delivery(
-                period,
-                sells,
-                sum(fill.quantity_j for fill in fills),
-                max(fill.price_nano for fill in fills) + premium_nano
-                if sells
-                else min(fill.price_nano for fill in fills) - premium_nano,
-            )
-            for (period, sells), fills in sorted(cells.items())
+def _deliveries(pairs: Sequence[tuple[Order, Fill]], uplift: int, terms: Terms) -> tuple[Delivery, ...]:
+    """Returns what a bid's fills sold and bought in each period. `uplift` is the value of its uplift."""
+    # The uplift is spread over the prices, so that it is taken back with whatever is not delivered.
+    net_j: Counter[int] = Counter()
+    for order, fill in pairs:
+        net_j[order.period] += order.side.sign * fill.quantity_j
+    premium_nano = -(-uplift // max(1, sum(map(abs, net_j.values()))))
+    premium_nano = min(premium_nano, terms.price_cap_nano - terms.price_floor_nano)
+    cells: dict[tuple[int, bool], list[Fill]] = {}
+    for order, fill in pairs:
+        if not order.reactive:
+            cells.setdefault((order.period, order.side is Side.SELL), []).append(fill)
+    return tuple(
+        Delivery(
+            period,
+            sells,
+            sum(fill.quantity_j for fill in fills),
+            max(fill.price_nano for fill in fills) + premium_nano
+            if sells
+            else min(fill.price_nano for fill in fills) - premium_nano,
         )
+        for (period, sells), fills in sorted(cells.items())
+    )
