@@ -97,6 +97,8 @@ class InconsistentError(LookupError):
 class BaseBooks(ABC):
     """Every account's balances, and the money in each round."""
 
+    version: int  # of the contracts whose events it reads
+
     def __init__(self, decimals: int) -> None:
         self.accounts: defaultdict[str, Account] = defaultdict(Account)
         self.rounds: dict[int, Stakes] = {}  # only those that still hold something
@@ -166,7 +168,7 @@ class BaseBooks(ABC):
         self.accounts[address].locked += units
 
     def _open(self, args: dict[str, Any]) -> None:
-        opening, sponsor = Opening.from_struct(args["terms"]), self.accounts[args["sponsor"]]
+        opening, sponsor = Opening.from_struct(args["terms"], self.version), self.accounts[args["sponsor"]]
         bond, reveal_bond = opening.sponsor_bond_units, opening.reveal_bond_micro * self._step
         provider, flexibility = self.providers[args["committee"]], opening.terms.rule.is_flexibility
         self.rounds[args["round"]] = Stakes(

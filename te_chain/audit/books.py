@@ -28,6 +28,8 @@ class Held(NamedTuple):
 
 
 class Books(BaseBooks):
+    version = 2
+
     def __init__(self, periods: Periods, decimals: int) -> None:
         super().__init__(decimals)
         self.debts = Debts(self.accounts)

@@ -141,12 +141,12 @@ class Follower:
         args = event.args
         if event.name == "RoundOpened":
             self.newest = args["round"]
-            opening = self.openings[self.newest] = Opening.from_struct(args["terms"])
+            opening = self.openings[self.newest] = Opening.from_struct(args["terms"], self.ledger.version)
             self.deliveries[self.newest] = (opening.terms.start_utc_s, opening.terms.end_utc_s)
         elif event.name == "RoundPlaced":
             self._place(args["round"], args["period"], args["state"])
         elif event.name == "Scheduled":
-            first = Opening.from_struct(args["first"])
+            first = Opening.from_struct(args["first"], self.ledger.version)
             self.schedules[args["schedule"]] = Schedule(
                 args["schedule"], first, args["everyS"], args["document"], event.log.block_number
             )

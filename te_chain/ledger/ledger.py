@@ -166,7 +166,7 @@ class Ledger:
 
     def opening(self, number: int) -> Opening:
         """A round's terms and times, with no event read."""
-        return Opening.from_struct(self.calendar.call("getTerms", number))
+        return Opening.from_struct(self.calendar.call("getTerms", number), self.version)
 
     def round_state(self, number: int, block: int | None = None) -> dict[str, Any]:
         """Returns the exchange's `Round`, with its `BookState` as "book". Its phase is 0 if there is none."""

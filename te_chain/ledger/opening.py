@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from te_chain.core.terms import EarnSplit, Rule, Terms
+from te_chain.ledger.deployment import NOBODY
 
-NO_VERIFIER = "0x" + "0" * 40
 NO_HASH = bytes(32)
+_ABSENT_IN_VERSION_1 = {"downward": False, "voidWindowS": 0, "networkHash": NO_HASH, "fixedLoadHash": NO_HASH}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +22,7 @@ class Opening:
     sponsor_bond_units: int  # the DSO's bond, or a requester's escrow
     reveal_window_s: int = 0  # after the gate, for sealed bids; with none they are not taken
     reveal_bond_micro: int = 0
-    verifier: str = NO_VERIFIER
+    verifier: str = NOBODY
     # Version 1 has none of these.
     void_window_s: int = 0  # how long an arbiter has to void the result, if the committee has one
     network_hash: bytes = NO_HASH  # what the verifier checks against
@@ -34,7 +35,7 @@ class Opening:
     @property
     def is_proven(self) -> bool:
         """Whether the verifier contract must prove the round's result."""
-        return self.verifier != NO_VERIFIER and self.network_hash != NO_HASH
+        return self.verifier != NOBODY and self.network_hash != NO_HASH
 
     @property
     def oracles_late_at(self) -> int:
@@ -75,7 +76,10 @@ class Opening:
         }
 
     @classmethod
-    def from_struct(cls, struct: dict[str, Any]) -> "Opening":
+    def from_struct(cls, struct: dict[str, Any], version: int) -> "Opening":
+        """Reads a round's terms, as that version of the contracts gives them."""
+        if version == 1:
+            struct = _ABSENT_IN_VERSION_1 | struct
         bidding, earn = struct["bidding"], struct["earn"]
         terms = Terms(
             rule=Rule(bidding["rule"]),
@@ -90,8 +94,8 @@ class Opening:
             max_loss_j=struct["maxLossJ"],
             max_loss_bps=struct["maxLossBps"],
             request_j=struct["requestJ"],
-            downward=struct.get("downward", False),
-            negative_rounding="networkHash" in struct,
+            downward=struct["downward"],
+            negative_rounding=version > 1,
             earn=EarnSplit(tuple(earn["zBounds"]), tuple(earn["keepBps"]), struct["providerBps"]),
         )
         return cls(
@@ -104,7 +108,7 @@ class Opening:
             reveal_window_s=bidding["revealWindowS"],
             reveal_bond_micro=struct["revealBondMicro"],
             verifier=struct["verifier"],
-            void_window_s=struct.get("voidWindowS", 0),
-            network_hash=struct.get("networkHash", NO_HASH),
-            fixed_load_hash=struct.get("fixedLoadHash", NO_HASH),
+            void_window_s=struct["voidWindowS"],
+            network_hash=struct["networkHash"],
+            fixed_load_hash=struct["fixedLoadHash"],
         )

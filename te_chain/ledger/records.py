@@ -138,7 +138,7 @@ class RoundRecord:
     @classmethod
     def opened(cls, event: Event, version: int = VERSION) -> "RoundRecord":
         args, log = event.args, event.log
-        opening = Opening.from_struct(args["terms"])
+        opening = Opening.from_struct(args["terms"], version)
         place = (log.tx_hash, log.block_number, log.block_number)
         return cls(
             args["round"], opening, args["committee"], args["sponsor"], args["document"], *place, version

@@ -10,6 +10,8 @@ from te_chain.ledger.v1.wire import decode_payouts
 
 
 class Books(BaseBooks):
+    version = 1
+
     def apply(self, events: Sequence[Event]) -> list[Movement]:
         movements = []
         for event in events:
