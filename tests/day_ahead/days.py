@@ -30,4 +30,11 @@ def battery_day(count=20, min_runs=True, **search):
         unit = {**model, **{key: float(model[key]) * scale for key in _SIZES}}
         unit["bid"] = {**model["bid"], "bus": bus, "max_kw": float(model["bid"]["max_kw"]) * scale}
         storage[f"bat{index + 1}"] = {k: v for k, v in unit.items() if min_runs or k not in _RUN_RULES}
-    return auction_of(replace(scenario, document={**scenario.document, "storage": storage, "search": search}))
+    document = {**scenario.document, "storage": storage, "search": search}
+    return with_line_6_7_rated(auction_of(replace(scenario, document=document)), 900.0)
+
+
+def with_line_6_7_rated(auction, limit_kva):
+    branches = list(auction.network.branches)
+    branches[5] = replace(branches[5], limit_from_kva=limit_kva, limit_to_kva=limit_kva)
+    return replace(auction, network=replace(auction.network, branches=tuple(branches)))

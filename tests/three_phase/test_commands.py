@@ -91,6 +91,24 @@ def test_the_other_markets_say_what_their_dispatch_breaks(market, tmp_path):
         assert broken["b.3"]["value"] == pytest.approx(Replay(STREET, {"b.3": -bought_kwh}).vm_pu("b.3"))
 
 
+def test_a_negotiated_round_says_what_its_trades_break(tmp_path):
+    (tmp_path / "street.dss").write_text(STREET)
+    (path := tmp_path / "scenario.yaml").write_text(
+        "market: p2p\nnetwork: street.dss\nphases: 3\nforecast: perfect\nrounds: 1\n"
+        "tariffs: {import_price: 0.3, export_price: 0.1}\n"
+        "agents: [{name: car, bus: b.3, load: {critical_kw: 35}},\n"
+        "  {name: roof, bus: b.1, generators: [{available_kw: 35}]}]\n"
+    )
+    outcome = te_chain("clear", path, "--json")
+    bought = {row["bus"]: 0 for row in outcome["fills"] if row["participant"] != "grid"}
+    for row in (row for row in outcome["fills"] if row["bus"] in bought):
+        bought[row["bus"]] += row["quantity_kwh"] * (1 if row["side"] == "buy" else -1)
+    broken = {row["place"]: row for row in outcome["broken_phase_limits"] if row["kind"] == "low-voltage"}
+    assert bought["b.3"] > 20 and broken["b.3"]["broken_with_no_trade"] is False
+    replay = Replay(STREET, {place: -kwh for place, kwh in bought.items()})
+    assert broken["b.3"]["value"] == pytest.approx(replay.vm_pu("b.3"), abs=1e-4)
+
+
 def test_the_village_trades_by_phase(tmp_path):
     shutil.copytree(example_path("village-three-phase").parent, tmp_path, dirs_exist_ok=True)
     path = tmp_path / "scenario.yaml"
