@@ -23,6 +23,7 @@ abstract contract Memberships is IMemberships {
     address public immutable ACCOUNTS;
 
     mapping(uint8 tariff => mapping(address account => Membership)) internal _memberships;
+    uint32 private _lastNumber;
 
     modifier only(address part) {
         require(msg.sender == part, NotAuthorized(msg.sender));
@@ -46,8 +47,10 @@ abstract contract Memberships is IMemberships {
             member.importW == importW && member.exportW == exportW,
             CapacityChanged(account, member.importW, member.exportW)
         );
-        Membership memory next = Membership(from, NOT_LEFT, importW, exportW);
         Membership memory was = _memberships[number][account];
+        // The days that it has been billed for are marked under its number, so that must never change.
+        Membership memory next =
+            Membership(from, NOT_LEFT, importW, exportW, was.number == 0 ? ++_lastNumber : was.number);
         uint256 finalAt = _finalAt(tariff, was);
         // Joining again must not lower the bills of days that can still be corrected.
         if (block.timestamp < finalAt) {

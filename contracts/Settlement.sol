@@ -5,7 +5,7 @@ import {Parts, Phase, Round, Summary, Terms, deliveryEnds, isFlexibility} from "
 import {ICalendar} from "./interfaces/ICalendar.sol";
 import {CheckedChunk, IClearing} from "./interfaces/IClearing.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
-import {IMetering} from "./interfaces/IMetering.sol";
+import {HeldLeg, IMetering} from "./interfaces/IMetering.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
 import {ISettlement} from "./interfaces/ISettlement.sol";
@@ -42,6 +42,8 @@ contract Settlement is ISettlement {
         uint256 readingsAt;
         uint256 toProvider;
         Payout payout;
+        HeldLeg[] held;
+        uint256 heldCount;
     }
 
     IExchange public immutable EXCHANGE;
@@ -141,12 +143,14 @@ contract Settlement is ISettlement {
             }
         }
         payouts.truncate(length);
+        if (context.heldCount != 0) METERING.hold(context.period, context.held);
     }
 
     /// @dev Leaves a metered account's payout to its first settlement run.
-    function _hold(Context memory context, Leg leg, bytes calldata position) private {
+    function _hold(Context memory context, Leg leg, bytes calldata position) private pure {
         context.payout.flags = Payouts.HELD;
-        METERING.hold(context.period, context.payout.account, leg, position.hash());
+        HeldLeg memory held = context.held[context.heldCount++];
+        (held.account, held.hash) = (context.payout.account, leg.hash(position.hash()));
     }
 
     // slither-disable-end reentrancy-no-eth,reentrancy-benign,reentrancy-events,calls-loop
@@ -163,7 +167,10 @@ contract Settlement is ISettlement {
             Legs.ofRound(context.round, terms.deliveryStart, periodS, periods, direction, penaltyPrice);
         context.scale = Tiers.scale(context.summary, terms.earn.zBounds);
         context.lockUnit = EXCHANGE.LOCK_UNIT();
-        if (!context.alone) return;
+        if (!context.alone) {
+            context.held = new HeldLeg[](context.chunk.metered);
+            return;
+        }
         context.sheet = Imbalance.newSheet(
             EXCHANGE, terms.deliveryStart, periodS, periods, terms.shortfallPrice, terms.surplusPrice
         );

@@ -1,14 +1,19 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {Leg} from "../libraries/Legs.sol";
-
 /// @dev An account's acceptance of one tariff. A day is billed if it starts from `from` on and before `until`.
 struct Membership {
     uint32 from;
     uint32 until; // the largest number, until the member leaves; zero if it never joined
     uint32 importW;
     uint32 exportW;
+    uint32 number; // counts from 1 in the order of joining, and stays if the account joins this tariff again
+}
+
+/// @dev A position that waits for its account's first run.
+struct HeldLeg {
+    address account;
+    bytes32 hash; // of its `Leg` and the position; see `Legs.hash`
 }
 
 /// @dev One connection in a settlement run.
@@ -20,6 +25,8 @@ struct MeterRecord {
     bytes legs;
     /// The account's last bill for the period, as `Billed` gave it; empty for its first run.
     int96[] lastBill;
+    /// The Merkle proof of the last bill, if only a tree has it; see `BillsCommitted`. It is ignored otherwise.
+    bytes32[] proof;
 }
 
 /// @title Who has accepted which tariff
@@ -57,6 +64,9 @@ interface IMetering is IMemberships {
     /// and negative where it pays: the imbalance, the standing charge, the network fee, the tax, and then the
     /// non-delivery charge of each flexibility round, in the order of their numbers.
     event Billed(uint32 indexed period, address indexed account, bytes readings, int96[] bill);
+    /// @notice The last `count` bills, which are all those of one call, are the leaves of a `BillTree`. A member's
+    /// first bill is kept only there if all its readings are actual, and its first correction must prove it.
+    event BillsCommitted(uint32 indexed period, bytes32 root, uint256 count);
 
     error NotMeter(address account);
     error PastFinalDate(uint32 periodStart, uint256 finalAt);
@@ -74,8 +84,8 @@ interface IMetering is IMemberships {
     /// @param records Any of the period's connections, in any order.
     function run(uint32 period, bytes calldata prices, MeterRecord[] calldata records) external;
 
-    /// @notice `Settlement` holds a position for its account's first run.
-    function hold(uint32 period, address account, Leg leg, bytes32 positionHash) external;
+    /// @notice `Settlement` holds a chunk's metered positions for their accounts' first runs.
+    function hold(uint32 period, HeldLeg[] calldata legs) external;
 
     /// @notice Returns how many accounts still have money held in a period, and how many bills it has had.
     function progress(uint32 period) external view returns (uint32 held, uint32 bills);

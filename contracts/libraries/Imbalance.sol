@@ -6,22 +6,12 @@ import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
 import {IEscrow} from "../interfaces/IEscrow.sol";
 import {Delivery} from "./Deliveries.sol";
+import {Interval, Intervals} from "./Intervals.sol";
 import {Leg} from "./Legs.sol";
 import {Money} from "./Money.sol";
 import {Payouts} from "./Payouts.sol";
 import {Positions} from "./Positions.sol";
 import {Wire} from "./Wire.sol";
-
-/// @dev One metering interval: its prices, and the trades in it of the account at hand.
-struct Interval {
-    int256 importPrice;
-    int256 exportPrice;
-    int256 soldJ;
-    int256 boughtJ;
-    int256 highestSale;
-    int256 lowestPurchase;
-    bool signedUp; // whether the account bid in an energy round that delivers then
-}
 
 /// @dev A settlement period, and the account that is being settled in it. It is reused from account to account.
 struct Sheet {
@@ -29,7 +19,8 @@ struct Sheet {
     uint256 unitsPerToken;
     uint256 start;
     uint256 intervalS;
-    Interval[] intervals;
+    uint256 count; // of its intervals
+    Interval first;
     address account;
     bool wholePeriod; // whether the account signed up for every interval
     bool capacityKnown; // the accepted capacity costs a call, so it is fetched only if it could matter
@@ -64,9 +55,19 @@ library Imbalance {
         int256 exportPrice
     ) internal view returns (Sheet memory sheet) {
         (sheet.escrow, sheet.unitsPerToken) = (escrow, escrow.UNITS_PER_TOKEN());
-        (sheet.start, sheet.intervalS, sheet.intervals) = (start, intervalS, new Interval[](count));
+        (sheet.start, sheet.intervalS) = (start, intervalS);
+        (sheet.count, sheet.first) = (count, Intervals.newRow(count));
         for (uint256 i = 0; i < count; ++i) {
-            (sheet.intervals[i].importPrice, sheet.intervals[i].exportPrice) = (importPrice, exportPrice);
+            sheet.first.plus(i).setPrices(importPrice, exportPrice);
+        }
+    }
+
+    /// @dev Gives each interval its own prices: import (6 bytes, signed) | export (6, signed)
+    function setPrices(Sheet memory sheet, bytes calldata prices) internal pure {
+        unchecked {
+            for (uint256 i = 0; i < sheet.count; ++i) {
+                sheet.first.plus(i).setPrices(prices.signed(12 * i, 6), prices.signed(12 * i + 6, 6));
+            }
         }
     }
 
@@ -91,6 +92,7 @@ library Imbalance {
     }
 
     /// @dev Adds an energy round's deliveries to the account's trades. Each spreads evenly over its time.
+    /// The leg and the position must be genuine, as only that keeps them within the period.
     // slither-disable-next-line divide-before-multiply (it steps through whole intervals)
     function addTrades(Sheet memory sheet, Leg leg, bytes calldata position) internal pure {
         unchecked {
@@ -98,7 +100,7 @@ library Imbalance {
             if (!sheet.wholePeriod) {
                 uint256 endS = offsetS + leg.periods() * periodS;
                 for (uint256 i = offsetS / sheet.intervalS; i * sheet.intervalS < endS; ++i) {
-                    sheet.intervals[i].signedUp = true;
+                    sheet.first.plus(i).setSignedUp(true);
                 }
             }
             uint256 count = position.claim().deliveries();
@@ -118,27 +120,39 @@ library Imbalance {
         view
         returns (int256 value, uint256 importedJ)
     {
-        (Interval[] memory intervals, bool wholePeriod) = (sheet.intervals, sheet.wholePeriod);
+        (Interval interval, Interval end) = (sheet.first, sheet.first.plus(sheet.count));
+        if (readings.length == 0) {
+            for (; interval.isBefore(end); interval = interval.plus(1)) {
+                if (sheet.wholePeriod || interval.signedUp()) sheet.flags |= Payouts.MISSING;
+                interval.setSignedUp(false);
+                interval.clearTrades();
+            }
+            return (0, 0);
+        }
         unchecked {
-            uint256 width = readings.length / intervals.length;
-            for (uint256 i = 0; i < intervals.length; ++i) {
-                Interval memory interval = intervals[i];
-                if (!wholePeriod) {
-                    if (!interval.signedUp) continue;
-                    interval.signedUp = false;
+            uint256 width = readings.length / sheet.count;
+            for (uint256 offset = 0; interval.isBefore(end); interval = interval.plus(1)) {
+                int256 reading = readings.signed(offset, width);
+                offset += width;
+                if (!sheet.wholePeriod) {
+                    if (!interval.signedUp()) continue;
+                    interval.setSignedUp(false);
                 }
-                int256 reading = _reading(readings, width, i);
-                if (reading & STATUS == ACTUAL || _note(sheet, reading)) {
-                    int256 meteredJ = reading >> 2;
-                    if (meteredJ < 0) {
-                        if (meteredJ < sheet.leastJ) meteredJ = _billable(sheet, interval, meteredJ);
-                        importedJ += uint256(-meteredJ);
-                    } else if (meteredJ > sheet.mostJ) {
-                        meteredJ = _billable(sheet, interval, meteredJ);
+                if (reading & STATUS != ACTUAL) {
+                    if (!_note(sheet, reading)) {
+                        interval.clearTrades();
+                        continue;
                     }
-                    value += _gapValue(interval, meteredJ - (interval.soldJ - interval.boughtJ));
                 }
-                (interval.soldJ, interval.boughtJ) = (0, 0);
+                int256 meteredJ = reading >> 2;
+                if (meteredJ < 0) {
+                    if (meteredJ < sheet.leastJ) meteredJ = _billable(sheet, interval.positionJ(), meteredJ);
+                    importedJ += uint256(-meteredJ);
+                } else if (meteredJ > sheet.mostJ) {
+                    meteredJ = _billable(sheet, interval.positionJ(), meteredJ);
+                }
+                value += _gapValue(interval, meteredJ - interval.positionJ());
+                interval.clearTrades();
             }
         }
     }
@@ -149,23 +163,24 @@ library Imbalance {
         pure
         returns (int256 value, uint256 importedJ)
     {
-        Interval[] memory intervals = sheet.intervals;
+        if (readings.length == 0) sheet.flags |= Payouts.MISSING;
         unchecked {
-            uint256 width = readings.length / intervals.length;
-            for (uint256 i = 0; i < intervals.length; ++i) {
-                int256 reading = _reading(readings, width, i);
+            (Interval interval, uint256 width) = (sheet.first, readings.length / sheet.count);
+            for (uint256 offset = 0; offset < readings.length; offset += width) {
+                int256 reading = readings.signed(offset, width);
                 if (reading & STATUS != ACTUAL) {
-                    if (!_note(sheet, reading)) continue;
+                    if (!_note(sheet, reading)) reading = 0;
                 }
                 int256 meteredJ = reading >> 2;
                 if (meteredJ < 0) {
                     if (meteredJ < sheet.leastJ) meteredJ = sheet.leastJ;
                     importedJ += uint256(-meteredJ);
-                    value += meteredJ * intervals[i].importPrice;
+                    value += meteredJ * interval.importPrice();
                 } else {
                     if (meteredJ > sheet.mostJ) meteredJ = sheet.mostJ;
-                    value += meteredJ * intervals[i].exportPrice;
+                    value += meteredJ * interval.exportPrice();
                 }
+                interval = interval.plus(1);
             }
         }
     }
@@ -196,57 +211,47 @@ library Imbalance {
     /// @dev Adds a delivery to each interval that it reaches. Running totals are rounded, so no joule is lost.
     function _spread(Sheet memory sheet, Delivery delivery, uint256 fromS, uint256 lengthS) private pure {
         unchecked {
-            (int256 totalJ, int256 givenJ) = (delivery.quantityJ(), 0);
-            uint256 i = fromS / sheet.intervalS;
-            for (uint256 endS = (i + 1) * sheet.intervalS - fromS; endS < lengthS; endS += sheet.intervalS) {
-                int256 shareJ = (totalJ * int256(endS)) / int256(lengthS) - givenJ;
-                if (shareJ != 0) _addShare(sheet.intervals[i], delivery, shareJ);
-                givenJ += shareJ;
-                ++i;
-            }
-            _addShare(sheet.intervals[i], delivery, totalJ - givenJ);
-        }
-    }
-
-    function _addShare(Interval memory interval, Delivery delivery, int256 shareJ) private pure {
-        int256 price = delivery.worstPrice();
-        unchecked {
-            if (delivery.sells()) {
-                if (interval.soldJ == 0 || price > interval.highestSale) interval.highestSale = price;
-                interval.soldJ += shareJ;
-            } else {
-                if (interval.boughtJ == 0 || price < interval.lowestPurchase) {
-                    interval.lowestPurchase = price;
+            Interval interval = sheet.first.plus(fromS / sheet.intervalS);
+            uint256 endS = sheet.intervalS - fromS % sheet.intervalS;
+            (int256 totalJ, int256 price) = (delivery.quantityJ(), delivery.worstPrice());
+            for (int256 givenJ = 0; givenJ < totalJ; endS += sheet.intervalS) {
+                int256 shareJ = totalJ - givenJ;
+                if (endS < lengthS) shareJ = (totalJ * int256(endS)) / int256(lengthS) - givenJ;
+                if (shareJ != 0) {
+                    if (delivery.sells()) interval.addSale(shareJ, price);
+                    else interval.addPurchase(shareJ, price);
                 }
-                interval.boughtJ += shareJ;
+                givenJ += shareJ;
+                interval = interval.plus(1);
             }
         }
     }
 
     /// @dev Prices a shortfall, which is negative, or a surplus. Not delivering never pays: up to the energy sold,
     /// a shortfall costs at least the highest sale; up to the energy bought, a surplus earns at most the lowest purchase.
-    function _gapValue(Interval memory interval, int256 gapJ) private pure returns (int256 value) {
+    function _gapValue(Interval interval, int256 gapJ) private pure returns (int256 value) {
         unchecked {
             if (gapJ < 0) {
-                value = gapJ * interval.importPrice;
-                int256 premium = interval.highestSale - interval.importPrice;
-                if (premium > 0) value -= SignedMath.min(-gapJ, interval.soldJ) * premium;
+                value = gapJ * interval.importPrice();
+                int256 premium = interval.highestSale() - interval.importPrice();
+                if (premium > 0) {
+                    if (-gapJ > interval.soldJ()) gapJ = -interval.soldJ();
+                    value += gapJ * premium;
+                }
             } else {
-                value = gapJ * interval.exportPrice;
-                int256 discount = interval.exportPrice - interval.lowestPurchase;
-                if (discount > 0) value -= SignedMath.min(gapJ, interval.boughtJ) * discount;
+                value = gapJ * interval.exportPrice();
+                int256 discount = interval.exportPrice() - interval.lowestPurchase();
+                if (discount > 0) {
+                    if (gapJ > interval.boughtJ()) gapJ = interval.boughtJ();
+                    value -= gapJ * discount;
+                }
             }
         }
     }
 
     /// @dev Holds a reading to the capacity that the account accepted, or to its position if that is larger.
-    function _billable(Sheet memory sheet, Interval memory interval, int256 meteredJ)
-        private
-        view
-        returns (int256)
-    {
+    function _billable(Sheet memory sheet, int256 positionJ, int256 meteredJ) private view returns (int256) {
         unchecked {
-            int256 positionJ = interval.soldJ - interval.boughtJ;
             if (meteredJ < 0 ? meteredJ >= positionJ : meteredJ <= positionJ) return meteredJ;
             if (!sheet.capacityKnown) {
                 // slither-disable-next-line calls-loop (a view of the exchange, once for an account)
@@ -271,14 +276,14 @@ library Imbalance {
     ) private pure returns (uint256) {
         unchecked {
             uint256 first = (leg.start() - sheet.start) / sheet.intervalS;
-            uint256 firstCounted = leg.direction() > 0 ? first : first + sheet.intervals.length;
+            uint256 width = readings.length / sheet.count;
+            uint256 firstCounted = leg.direction() > 0 ? first : first + sheet.count;
             int256[] memory reductionsJ = new int256[](leg.periodS() / sheet.intervalS);
             (int256 committedJ, int256 totalJ) = (position.delivery(0).quantityJ(), 0);
             for (uint256 i = 0; i < reductionsJ.length; ++i) {
-                int256 reading = _reading(readings, readings.length / sheet.intervals.length, first + i);
-                Interval memory interval = sheet.intervals[first + i];
+                int256 reading = width == 0 ? int256(0) : readings.signed((first + i) * width, width);
                 int256 referenceJ = leg.direction() * _share(position.baselineJ(), i, reductionsJ.length);
-                int256 positionJ = leg.direction() * (interval.soldJ - interval.boughtJ);
+                int256 positionJ = leg.direction() * sheet.first.plus(first + i).positionJ();
                 if (positionJ > 0 && positionJ > referenceJ) referenceJ = positionJ;
                 totalJ += reductionsJ[i] = reading & STATUS != ACTUAL && !_note(sheet, reading)
                     ? _share(committedJ, i, reductionsJ.length)
@@ -299,13 +304,6 @@ library Imbalance {
     function _share(int256 totalJ, uint256 index, uint256 count) private pure returns (int256) {
         unchecked {
             return (totalJ * int256(index + 1)) / int256(count) - (totalJ * int256(index)) / int256(count);
-        }
-    }
-
-    /// @dev Returns a reading with its status.
-    function _reading(bytes calldata readings, uint256 width, uint256 index) private pure returns (int256) {
-        unchecked {
-            return width == 0 ? int256(0) : readings.signed(index * width, width);
         }
     }
 

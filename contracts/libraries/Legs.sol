@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
+import {Hashes} from "@openzeppelin/contracts/utils/cryptography/Hashes.sol";
+
 /// @dev What `Metering` needs of a position's round: round (3 bytes) | delivery start (4) | period length (3) |
 /// periods (1) | due (12) | direction (1, signed) | penalty price (6, signed) | length of the position that follows (2)
 type Leg is uint256;
@@ -25,6 +27,11 @@ library Legs {
     /// @dev Adds what the account is due and the length of its position, which must fit their fields.
     function withPosition(Leg self, uint256 units, uint256 length) internal pure returns (Leg) {
         return Leg.wrap(Leg.unwrap(self) | (units << 72) | length);
+    }
+
+    /// @dev Returns the hash of a leg and its position.
+    function hash(Leg self, bytes32 positionHash) internal pure returns (bytes32) {
+        return Hashes.efficientKeccak256(bytes32(Leg.unwrap(self)), positionHash);
     }
 
     function round(Leg self) internal pure returns (uint24) {

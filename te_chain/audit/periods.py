@@ -41,6 +41,7 @@ class Membership(NamedTuple):
     until_utc_s: int = 0
     import_w: int = 0
     export_w: int = 0
+    number: int = 0
 
 
 class Periods:

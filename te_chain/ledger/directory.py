@@ -85,7 +85,8 @@ class Directory:
                 last = self.tariffs[-1]
                 self.tariffs[-1] = replace(last, tariff=replace(last.tariff, end_utc_s=args["end"]))
             case "Joined":
-                membership = Membership(*args["membership"].values())
+                joined = args["membership"]
+                membership = Membership(joined["from"], joined["until"], joined["importW"], joined["exportW"])
                 self.memberships.setdefault(args["tariff"], {})[args["account"]] = membership
             case "Left":
                 members = self.memberships[args["tariff"]]

@@ -1,7 +1,9 @@
 """A settlement period as the ledger holds it, and the transactions of its settlement runs."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 from te_chain.chain import Log, Tx
@@ -9,13 +11,14 @@ from te_chain.core.money import lock_unit
 from te_chain.core.settlement import Bill, Position, Reading, newer_reading
 from te_chain.core.tariff import Prices, Span
 from te_chain.ledger import tariffs
+from te_chain.ledger.bill_tree import BillTree, bill_leaf
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.tariff_records import Membership, PublishedTariff
 from te_chain.ledger.wire import decode_readings, encode_leg, encode_prices, encode_readings
 
 # What one transaction of a run may take. The gas allows for a new debt for each account.
-_RUN_GAS = 9_000_000
+_RUN_GAS = 14_000_000
 _RUN_BYTES = 100_000
 
 
@@ -90,6 +93,12 @@ class PeriodRecord:
         readings = self.readings(account)
         needed = (readings[index] for index in self.needed_intervals(account))
         return all(reading and not reading.estimated for reading in needed)
+
+    def is_in_tree(self, account: str) -> bool:
+        """Tells whether correcting a bill needs a proof, as a member's first on actual readings does."""
+        runs = self.runs.get(account, ())
+        is_first = len(runs) == 1 and account in self.members
+        return is_first and all(reading and not reading.estimated for reading in runs[0].readings)
 
     def gains_units(self) -> dict[str, int]:
         """Returns each address's gain from the last bills, paid or owed, without the trades."""
@@ -181,22 +190,47 @@ def closing_txs(ledger: Ledger, period: PeriodRecord, now: int) -> list[Tx]:
 
 def _batches(ledger: Ledger, period: PeriodRecord, readings: Mapping[str, bytes]) -> Iterator[Tx]:
     prices = encode_prices(period.prices) if period.prices_published else b""
+    proofs = _proofs(ledger, period, [account for account in readings if period.is_in_tree(account)])
     batch: list[dict[str, Any]] = []
     gas = size = 0
     for account, data in readings.items():
-        legs, runs = period.legs.get(account, b""), period.runs.get(account)
-        record_gas, record_size = (
-            110_000 + 600 * period.span.intervals + 120 * len(legs),
-            500 + len(data + legs),
-        )
+        legs, runs, proof = period.legs.get(account, b""), period.runs.get(account), proofs.get(account, [])
+        record_gas = 110_000 + 500 * period.span.intervals + 120 * len(legs) + 1000 * len(proof)
+        record_size = 500 + len(data + legs) + 32 * len(proof)
         if batch and (gas + record_gas > _RUN_GAS or size + record_size > _RUN_BYTES):
             yield ledger.metering.tx("run", period.span.start_utc_s, prices, batch)
             batch, gas, size = [], 0, 0
-        last_bill = list(runs[-1].bill.lines) if runs else []
-        batch.append({"account": account, "readings": data, "legs": legs, "lastBill": last_bill})
+        last = list(runs[-1].bill.lines) if runs else []
+        batch.append({"account": account, "readings": data, "legs": legs, "lastBill": last, "proof": proof})
         gas, size = gas + record_gas, size + record_size
     if batch:
         yield ledger.metering.tx("run", period.span.start_utc_s, prices, batch)
+
+
+def _proofs(ledger: Ledger, period: PeriodRecord, accounts: Sequence[str]) -> dict[str, list[bytes]]:
+    """Returns the Merkle proofs of first bills, by account. It has at least those of these accounts."""
+    if not accounts:
+        return {}
+    start = period.span.start_utc_s
+    bills = [(_place(run.log), account, run) for account, runs in period.runs.items() for run in runs]
+    bills.sort(key=itemgetter(0))
+    blocks = [period.runs[account][0].log.block_number for account in accounts]
+    topics = [ledger.metering.topic("BillsCommitted"), start.to_bytes(32)]
+    proofs: dict[str, list[bytes]] = {}
+    for event in ledger.events(min(blocks), max(blocks), topics):
+        end = bisect_left(bills, _place(event.log), key=itemgetter(0))
+        call = [(account, run) for _, account, run in bills[max(0, end - event.args["count"]) : end]]
+        leaves = [bill_leaf(start, account, period.legs.get(account, b""), run.bill) for account, run in call]
+        if not leaves or (tree := BillTree(leaves)).root != event.args["root"]:
+            raise ledger.left_out("some bills of a settlement period")
+        for index, (account, _) in enumerate(call):
+            if period.is_in_tree(account):
+                proofs[account] = tree.proof(index)
+    return proofs
+
+
+def _place(log: Log) -> tuple[int, int]:
+    return log.block_number, log.log_index
 
 
 def read_runs(ledger: Ledger, span: Span) -> dict[str, list[Run]]:
@@ -228,9 +262,7 @@ def _held_positions(
     ]
     positions: dict[str, list[Position]] = {}
     legs: dict[str, bytes] = {}
-    for chunk, record, checked in sorted(
-        chunks, key=lambda row: (row[0].log.block_number, row[0].log.log_index)
-    ):
+    for chunk, record, checked in sorted(chunks, key=lambda row: _place(row[0].log)):
         terms = record.opening.terms
         for payout, position in zip(chunk.payouts, checked, strict=True):
             if not payout.held:

@@ -2,7 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Committee, Parts, Phase, Role, Rule, Terms} from "../../contracts/Types.sol";
-import {Leg} from "../../contracts/libraries/Legs.sol";
+import {HeldLeg} from "../../contracts/interfaces/IMetering.sol";
 import {BUY, payload, reading} from "./support/Encoding.sol";
 import {E} from "./support/Errors.sol";
 import {Result} from "./support/Fixture.sol";
@@ -57,7 +57,7 @@ contract RegistryTest is UnitTest {
         target = address(metering);
         _notAuthorized(target, abi.encodeCall(metering.join, (alice, 1, 0, 0, 0)));
         _notAuthorized(target, abi.encodeCall(metering.giveNotice, (alice)));
-        _notAuthorized(target, abi.encodeCall(metering.hold, (1, alice, Leg.wrap(0), 0)));
+        _notAuthorized(target, abi.encodeCall(metering.hold, (1, new HeldLeg[](0))));
     }
 
     function test_TheExchangeKeepsThePhasesEvenAgainstItsParts() public {

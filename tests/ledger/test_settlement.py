@@ -291,6 +291,23 @@ def test_a_correction_costs_gas_only_for_the_meters_that_changed(desk):
     assert [len(runs) for runs in desk.period().runs.values()] == [2] + [1] * 9
 
 
+def test_first_bills_on_actual_readings_are_corrected_by_their_proofs(desk):
+    desk.publish(*HOMES)
+    desk.trade(("a", -2, 0.2), ("c", -2, 0.2))
+    desk.trade(("a", -1, 0.2))
+    desk.meter(j=at_noon(estimate(-9)))
+    # Two trees, of seven bills and of three. The first also holds a correction, and the second an estimate.
+    desk.meter(**dict.fromkeys("abcjdef", at_noon(actual(-1))))
+    desk.meter(g=at_noon(actual(-1)), h=at_noon(estimate(-1)), i=at_noon(actual(-1)))
+    period = desk.period()
+    assert {name for name in HOMES if period.is_in_tree(desk.address[name])} == set("abcdefgi")
+    for names in ("fa", "ijh", "bcdeg", HOMES):
+        desk.meter(**dict.fromkeys(names, at_noon(actual(-4 if names == HOMES else -2))))
+    expected = {"a": -900_000, "c": -1_000_000}
+    assert [desk.gain_units(name) for name in HOMES] == [expected.get(name, -1_200_000) for name in HOMES]
+    desk.assert_whole()
+
+
 def _random_round(desk, chance, homes):
     period_s = chance.choice([60, 900, HOUR, 5000])
     count = chance.randint(1, 3)

@@ -110,7 +110,8 @@ contract BillingProperties is Dice {
         for (uint256 i = 0; i < 3; ++i) {
             readings = bytes.concat(readings, _randomReading(_oneIn(4) ? int256(150) : int256(8)));
         }
-        return _day(readings);
+        // A first bill on actual readings is kept in another way.
+        return _oneIn(2) ? _day(readings) : bytes.concat(readings, repeat(reading(0), 21));
     }
 
     function _soon(Rule rule, uint32 start, uint24 periodS) private view returns (Terms memory terms) {

@@ -17,6 +17,12 @@ abstract contract Billing is Fixture {
     /// @dev The collateral, in millionths, that waits for an account's first run.
     mapping(uint32 period => mapping(address account => uint256)) internal heldMicro;
 
+    /// @dev The Merkle proof of an account's last bill, if its call made a tree.
+    mapping(uint32 period => mapping(address account => bytes32[])) internal proofs;
+    /// @dev Every bill so far: its account and its leaf.
+    address[] private _billedAccounts;
+    bytes32[] private _leaves;
+
     /// @dev A year of hourly intervals, in which a shortfall costs 12 and a surplus earns 1, with no other charge.
     /// A day waits 2 days for readings, and is final after 35.
     function _tariff() internal view returns (Tariff memory tariff) {
@@ -75,7 +81,9 @@ abstract contract Billing is Fixture {
         view
         returns (MeterRecord memory)
     {
-        return MeterRecord(account, readings, legs[period][account], bills[period][account]);
+        return MeterRecord(
+            account, readings, legs[period][account], bills[period][account], proofs[period][account]
+        );
     }
 
     /// @dev Makes a charge as a settlement run would.
@@ -100,7 +108,51 @@ abstract contract Billing is Fixture {
                 (uint32(uint256(log.topics[1])), address(uint160(uint256(log.topics[2]))));
             (, bills[period][account]) = abi.decode(log.data, (bytes, int96[]));
             heldMicro[period][account] = 0;
+            delete proofs[period][account];
+            _billedAccounts.push(account);
+            _leaves.push(_leaf(period, account));
+        } else if (log.topics[0] == keccak256("BillsCommitted(uint32,bytes32,uint256)")) {
+            (bytes32 root, uint256 count) = abi.decode(log.data, (bytes32, uint256));
+            vm.assertEq(
+                abi.encode(_keepProofs(uint32(uint256(log.topics[1])), count)), abi.encode(root), "root"
+            );
         }
+    }
+
+    function _leaf(uint32 period, address account) private view returns (bytes32) {
+        bytes memory all = legs[period][account];
+        bytes31 hash;
+        for (uint256 offset = 0; offset < all.length;) {
+            uint256 size = field(all, offset + 30, 2);
+            bytes32 position = keccak256(slice(all, offset + 32, size));
+            hash = bytes31(
+                keccak256(abi.encode(hash, keccak256(bytes.concat(slice(all, offset, 32), position))))
+            );
+            offset += 32 + size;
+        }
+        hash = bytes31(keccak256(abi.encodePacked(hash, bills[period][account])));
+        return keccak256(abi.encode(period, account, hash));
+    }
+
+    /// @dev Builds the tree of the last `count` bills, keeps their proofs, and returns its root.
+    function _keepProofs(uint32 period, uint256 count) private returns (bytes32) {
+        uint256 first = _leaves.length - count;
+        bytes32[] memory nodes = new bytes32[](count);
+        for (uint256 i = 0; i < count; ++i) {
+            nodes[i] = _leaves[first + i];
+        }
+        // A node stays in the place of its first leaf.
+        for (uint256 width = 1; width < count; width *= 2) {
+            for (uint256 i = 0; i < count; ++i) {
+                uint256 sibling = ((i / width) ^ 1) * width;
+                if (sibling < count) proofs[period][_billedAccounts[first + i]].push(nodes[sibling]);
+            }
+            for (uint256 i = 0; i + width < count; i += 2 * width) {
+                (bytes32 a, bytes32 b) = (nodes[i], nodes[i + width]);
+                nodes[i] = keccak256(a < b ? abi.encode(a, b) : abi.encode(b, a));
+            }
+        }
+        return nodes[0];
     }
 
     /// @dev Keeps the leg and the position of each payout that is marked as held.
