@@ -48,6 +48,11 @@ abstract contract Balances is IEscrow {
         return _debts[debtor][creditor].units;
     }
 
+    /// @dev Writes both sums. The compiler makes that one write only if no other code assigns `lockedMicro`.
+    function _setFunds(Account storage balance, uint96 free, uint56 lockedMicro) internal {
+        (balance.free, balance.lockedMicro) = (free, lockedMicro);
+    }
+
     /// @dev Adds to a free balance, and repays the account's oldest debt from it.
     function _credit(address account, uint96 units) internal {
         Account storage balance = _accounts[account];
@@ -68,6 +73,20 @@ abstract contract Balances is IEscrow {
         uint96 paid = _take(payer, units);
         if (paid != units) _addDebt(payer, payee, units - paid);
         if (paid != 0) _credit(payee, paid);
+    }
+
+    /// @dev Takes `units` from a free balance, or adds them if negative, and tells whether it did. It leaves an
+    /// account that is in debt or short to `_transfer`.
+    function _payAtOnce(address account, int256 units) internal returns (bool) {
+        Account storage balance = _accounts[account];
+        if (balance.inDebt) return false;
+        // A negative difference wraps past 96 bits.
+        unchecked {
+            uint256 left = balance.free - uint256(units);
+            if (left > type(uint96).max) return false;
+            balance.free = uint96(left);
+        }
+        return true;
     }
 
     /// @dev Pays an account's debts, oldest first, as far as its balance and `MAX_REPAYMENTS` go.

@@ -2,12 +2,14 @@
 pragma solidity 0.8.39;
 
 import {EIP712} from "@openzeppelin/contracts/utils/cryptography/EIP712.sol";
+import {MessageHashUtils} from "@openzeppelin/contracts/utils/cryptography/MessageHashUtils.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {SealedBids} from "./SealedBids.sol";
 import {Parts, Role, Terms} from "./Types.sol";
 import {IAccounts} from "./interfaces/IAccounts.sol";
 import {ISignedBids, IStandingBids, RoundShape, SignedBid} from "./interfaces/IBidding.sol";
+import {BidRules} from "./libraries/BidRules.sol";
 import {Signatures} from "./libraries/Signatures.sol";
 import {Wire} from "./libraries/Wire.sol";
 
@@ -15,6 +17,8 @@ import {Wire} from "./libraries/Wire.sol";
 // The loops call only the deployment's own contracts.
 // slither-disable-start calls-loop
 contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
+    using Wire for bytes;
+
     struct StandingBid {
         bytes32 payloadsHash;
         bool fixedLoad;
@@ -34,20 +38,32 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
 
     /// @inheritdoc ISignedBids
     function relay(uint24 round, SignedBid[] calldata bids) external {
-        _checkGate(round, EXCHANGE.bidTerms(round));
+        _checkGate(round);
+        bytes32 domain = _domainSeparatorV4();
         for (uint256 i = 0; i < bids.length; ++i) {
-            SignedBid calldata signed = bids[i];
-            (address account, bytes calldata payload) = (signed.account, signed.payload);
-            (uint16 revision, bool recovered) = EXCHANGE.signingState(round, account);
-            bytes32 digest = _hashTypedDataV4(
-                keccak256(abi.encode(BID_TYPEHASH, round, account, revision, Wire.hash(payload)))
-            );
-            // The account's own key is tried first, which spares most bids the call to `Accounts`.
-            if (recovered || !Signatures.isByKey(account, digest, signed.signature)) {
-                require(ACCOUNTS.isBidSignature(account, digest, signed.signature), BadSignature(account));
+            SignedBid calldata bid = bids[i];
+            uint16 revision = EXCHANGE.nextRevision(round, bid.account, 0);
+            _relay(domain, round, bid.account, revision, bid.previous, bid.payload, bid.signature);
+        }
+    }
+
+    /// @inheritdoc ISignedBids
+    function relayPacked(uint24 round, bytes calldata bids) external {
+        _checkGate(round);
+        bytes32 domain = _domainSeparatorV4();
+        // Each length has 16 bits.
+        unchecked {
+            for (uint256 at = 0; at < bids.length;) {
+                (address account, uint16 revision) =
+                    (address(uint160(bids.unsigned(at, 20))), uint16(bids.unsigned(at + 20, 2)));
+                bytes calldata previous = bids.slice(at + 28, bids.unsigned(at + 22, 2));
+                bytes calldata payload = bids.slice(at + 28 + previous.length, bids.unsigned(at + 24, 2));
+                bytes calldata signature =
+                    bids.slice(at + 28 + previous.length + payload.length, bids.unsigned(at + 26, 2));
+                at += 28 + previous.length + payload.length + signature.length;
+                require(at <= bids.length, BidRules.MalformedBid());
+                _relay(domain, round, account, revision, previous, payload, signature);
             }
-            // slither-disable-next-line unused-return (any collateral that is free will do)
-            EXCHANGE.placeFor(round, account, 0, signed.previous, payload);
         }
     }
 
@@ -70,7 +86,7 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
     function placeStandingBid(uint24 round, address account, bytes[] calldata payloads) external {
         _checkRole(account);
         Terms memory terms = CALENDAR.getTerms(round);
-        _checkGate(round, terms.bidding);
+        _checkGate(round);
         RoundShape memory shape = RoundShape(terms.bidding.rule, terms.bidding.periods, terms.bidding.periodS);
         StandingBid memory standing = _standing[account][keccak256(abi.encode(shape))];
         bytes32 expected = standing.fixedLoad ? terms.fixedLoadHash : standing.payloadsHash;
@@ -84,6 +100,29 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
         require(
             lockMicro <= standing.mostLockMicro,
             StandingBidTooLarge(account, lockMicro, standing.mostLockMicro)
+        );
+    }
+
+    /// @dev Places a bid, if it was signed for the account's next revision.
+    function _relay(
+        bytes32 domain,
+        uint24 round,
+        address account,
+        uint16 revision,
+        bytes calldata previous,
+        bytes calldata payload,
+        bytes calldata signature
+    ) private {
+        bytes32 digest = MessageHashUtils.toTypedDataHash(
+            domain, keccak256(abi.encode(BID_TYPEHASH, round, account, revision, Wire.hash(payload)))
+        );
+        // The account's own key is tried first, which spares most bids the call to `Accounts`.
+        if (Signatures.isByKey(account, digest, signature)) {
+            if (EXCHANGE.placeSigned(round, account, revision, true, previous, payload)) return;
+        }
+        require(ACCOUNTS.isBidSignature(account, digest, signature), BadSignature(account));
+        require(
+            EXCHANGE.placeSigned(round, account, revision, false, previous, payload), BadSignature(account)
         );
     }
 

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {Rounds} from "./Rounds.sol";
-import {BidTerms, BookState, Member, Phase, Role, Rule, bookCloses} from "./Types.sol";
+import {BidTerms, BookState, Member, Phase, Role, Rule} from "./Types.sol";
 import {IBook} from "./interfaces/IBook.sol";
 import {BidRules} from "./libraries/BidRules.sol";
 import {Money} from "./libraries/Money.sol";
@@ -32,14 +33,6 @@ abstract contract Book is Rounds, IBook {
         bytes23 payloadHash; // read only in a continuous auction
     }
 
-    /// @dev Whose bid goes where.
-    struct Placement {
-        uint24 round;
-        address account;
-        uint8 part;
-        bytes23 amends; // from `_amended`, or zero
-    }
-
     uint256 private constant MAX_REVISIONS = 255;
 
     /// @dev The first round that opened, or will open, after an account's last registration.
@@ -47,23 +40,24 @@ abstract contract Book is Rounds, IBook {
     mapping(uint24 round => mapping(address account => mapping(uint8 part => Seat))) private _seats;
 
     /// @inheritdoc IBook
-    function bid(uint24 round, bytes calldata payload) external notRecovered {
-        _place(Placement(round, msg.sender, 0, 0), _beforeGate(round), payload);
+    function bid(uint24 round, bytes calldata payload) external {
+        _placeDirectly(round, 0, 0, payload);
     }
 
     /// @inheritdoc IBook
-    function bidPart(uint24 round, uint8 part, bytes calldata payload) external notRecovered {
-        _place(Placement(round, msg.sender, part, 0), _beforeGate(round), payload);
+    function bidPart(uint24 round, uint8 part, bytes calldata payload) external {
+        _placeDirectly(round, part, 0, payload);
     }
 
     /// @inheritdoc IBook
-    function amend(uint24 round, bytes calldata previous, bytes calldata payload) external notRecovered {
-        _place(Placement(round, msg.sender, 0, _amended(previous, payload)), _beforeGate(round), payload);
+    function amend(uint24 round, bytes calldata previous, bytes calldata payload) external {
+        _placeDirectly(round, 0, _amended(previous, payload), payload);
     }
 
     /// @inheritdoc IBook
     function cancel(uint24 round, uint8 part) external notRecovered {
-        _cancel(round, _beforeGate(round), msg.sender, part);
+        _checkGate(round);
+        _cancel(round, msg.sender, part);
     }
 
     /// @inheritdoc IBook
@@ -75,7 +69,7 @@ abstract contract Book is Rounds, IBook {
             hash = Entry.wrap(entries[i][0]).link(hash, bytes32(entries[i][1]));
         }
         require(hash == book.hash, BookMismatch());
-        (book.hash, book.entries) = (previous, book.entries - entries.length.toUint24());
+        _setBook(book, previous, book.entries - entries.length.toUint24());
         emit Released(round, entries.length);
         for (uint256 i = 0; i < entries.length; ++i) {
             Entry entry = Entry.wrap(entries[i][0]);
@@ -100,14 +94,15 @@ abstract contract Book is Rounds, IBook {
     }
 
     /// @dev Checks a bid, locks its collateral and adds it to the book.
+    /// @param amends From `_amended`, or zero.
     /// @return lockMicro The collateral.
-    function _place(Placement memory placement, BidTerms memory terms, bytes calldata payload)
+    function _place(uint24 round, address account, uint8 part, bytes23 amends, bytes calldata payload)
         internal
         returns (uint48 lockMicro)
     {
-        (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
-        BidRules.Bidder memory bidder = _admit(round, account);
-        require(part == 0 || bidder.role == Role.Retailer, BidRules.MalformedBid());
+        (BidTerms storage terms, Member storage bidder) = (_bidTerms[round], _members[account]);
+        uint256 role = _admit(round, account, bidder);
+        if (part != 0) require(role == uint256(Role.Retailer), BidRules.MalformedBid());
         lockMicro =
             Money.toUnitsUp(BidRules.check(payload, terms, bidder), UNITS_PER_TOKEN / LOCK_UNIT).toUint48();
 
@@ -115,28 +110,43 @@ abstract contract Book is Rounds, IBook {
         uint256 revision = 0;
         bool cacheable = part == 0 && terms.rule != Rule.Continuous && lockMicro <= type(uint40).max;
         if (cacheable && block.timestamp >= balance.booksCloseAt) {
-            (balance.cachedLockMicro, balance.cachedRound, balance.booksCloseAt) =
-            (uint40(lockMicro), round, uint32(bookCloses(terms)));
+            _setCache(balance, uint40(lockMicro), round, _closesAt(terms));
         } else {
-            revision = _takeSeat(placement, terms, lockMicro, payloadHash);
+            revision = _takeSeat(round, account, part, amends, lockMicro, payloadHash);
         }
-        _lock(account, lockMicro);
+        _lock(account, balance, bidder, lockMicro);
 
-        Entry entry = Wire.entry(account, lockMicro, revision, part, uint8(bidder.role), payload.length);
+        Entry entry = Wire.entry(account, lockMicro, revision, part, role, payload.length);
         BookState storage book = _books[round];
-        (book.hash, book.entries) = (entry.link(book.hash, payloadHash), book.entries + 1);
+        _setBook(book, entry.link(book.hash, payloadHash), book.entries + 1);
         emit BidPlaced(round, account, entry, payload);
+    }
+
+    /// @dev Places the caller's bid.
+    function _placeDirectly(uint24 round, uint8 part, bytes23 amends, bytes calldata payload) private {
+        if (_members[msg.sender].recovered) revert AccountRecovered(msg.sender);
+        uint256 closesAt = _bidTerms[round].gateCloses;
+        if (block.timestamp >= closesAt) revert GateClosed(round, closesAt);
+        _place(round, msg.sender, part, amends, payload);
+    }
+
+    function _setBook(BookState storage book, bytes26 hash, uint24 entries) private {
+        (book.hash, book.entries) = (hash, entries);
+    }
+
+    function _setCache(Account storage balance, uint40 lockMicro, uint24 round, uint32 closesAt) private {
+        (balance.cachedLockMicro, balance.cachedRound, balance.booksCloseAt) = (lockMicro, round, closesAt);
     }
 
     /// @dev Withdraws an account's open bid, if any, and marks its seat as sealed.
     function _seal(uint24 round, address account, uint48 bondMicro) internal {
-        BidTerms memory terms = _beforeGate(round);
-        _admit(round, account);
-        _cancel(round, terms, account, 0);
+        _checkGate(round);
+        _admit(round, account, _members[account]);
+        _cancel(round, account, 0);
         Seat storage seat = _seats[round][account][0];
         require(seat.submissions < MAX_REVISIONS, TooManyRevisions(account));
         (seat.occupant, seat.lockMicro) = (Occupant.SealedBid, bondMicro);
-        _lock(account, bondMicro);
+        _lock(account, _accounts[account], _members[account], bondMicro);
     }
 
     /// @dev Empties a sealed seat, and credits its bond to `to`.
@@ -147,10 +157,16 @@ abstract contract Book is Rounds, IBook {
         _unlock(account, bondMicro, to);
     }
 
-    /// @dev Returns a round's terms, if its gate is still open.
-    function _beforeGate(uint24 round) internal view returns (BidTerms memory terms) {
-        terms = _bidTerms[round];
-        require(block.timestamp < terms.gateCloses, GateClosed(round, terms.gateCloses));
+    function _checkGate(uint24 round) private view {
+        uint256 closesAt = _bidTerms[round].gateCloses;
+        require(block.timestamp < closesAt, GateClosed(round, closesAt));
+    }
+
+    /// @dev Returns `bookCloses` without copying the terms. It is before the result deadline, so it fits.
+    function _closesAt(BidTerms storage terms) private view returns (uint32) {
+        unchecked {
+            return terms.gateCloses + terms.revealWindowS;
+        }
     }
 
     /// @dev Checks that a payload amends an earlier one, if one is given, and returns that one's hash.
@@ -168,63 +184,67 @@ abstract contract Book is Rounds, IBook {
     }
 
     /// @dev Refuses an account that may not bid. One that may accepts its registered capacity by bidding.
-    function _admit(uint24 round, address account) private returns (BidRules.Bidder memory bidder) {
-        Member storage settings = _members[account];
-        bidder = BidRules.Bidder(settings.role, settings.bus, settings.importW, settings.exportW);
-        if (bidder.role == Role.None || bidder.role == Role.Requester) revert NotRegistered(account);
-        (uint256 importW, uint256 exportW) = (settings.acceptedImportW, settings.acceptedExportW);
-        if (importW == bidder.importW && exportW == bidder.exportW) return bidder;
-        // A rise counts only in a round that opened after it, or the operator could slip one in ahead of a bid.
-        bool announced = round >= _firstRounds[account];
-        if (announced || bidder.importW < importW) importW = bidder.importW;
-        if (announced || bidder.exportW < exportW) exportW = bidder.exportW;
+    function _admit(uint24 round, address account, Member storage bidder) private returns (uint256 role) {
+        role = uint256(bidder.role);
+        if (role == uint256(Role.None)) revert NotRegistered(account);
+        if (role == uint256(Role.Requester)) revert NotRegistered(account);
+        if (bidder.acceptedImportW != bidder.importW || bidder.acceptedExportW != bidder.exportW) {
+            _acceptChange(round, account, bidder);
+        }
+    }
+
+    /// @dev A rise counts only in a round that opened after it, or the operator could slip one in ahead of a bid.
+    function _acceptChange(uint24 round, address account, Member storage bidder) private {
+        (uint256 importW, uint256 exportW) = (bidder.importW, bidder.exportW);
+        if (round < _firstRounds[account]) {
+            (importW, exportW) =
+            (Math.min(importW, bidder.acceptedImportW), Math.min(exportW, bidder.acceptedExportW));
+        }
         _acceptCapacity(account, importW, exportW);
     }
 
     /// @dev Puts a bid in the account's seat, in place of any earlier one, and returns its revision.
     function _takeSeat(
-        Placement memory placement,
-        BidTerms memory terms,
+        uint24 round,
+        address account,
+        uint8 part,
+        bytes23 amends,
         uint48 lockMicro,
         bytes32 payloadHash
     ) private returns (uint256) {
-        (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
-        Seat memory was = _vacate(round, terms, account, part);
+        Seat memory was = _vacate(round, account, part);
         require(was.submissions < MAX_REVISIONS, TooManyRevisions(account));
-        if (terms.rule == Rule.Continuous && was.occupant == Occupant.OpenBid) {
-            require(placement.amends == was.payloadHash, MustAmend(account));
+        if (_bidTerms[round].rule == Rule.Continuous && was.occupant == Occupant.OpenBid) {
+            require(amends == was.payloadHash, MustAmend(account));
         }
         _seats[round][account][part] =
             Seat(was.submissions + 1, Occupant.OpenBid, lockMicro, bytes23(payloadHash));
         return was.submissions;
     }
 
-    function _cancel(uint24 round, BidTerms memory terms, address account, uint8 part) internal {
-        Seat memory was = _vacate(round, terms, account, part);
-        require(terms.rule != Rule.Continuous || was.occupant == Occupant.None, MustAmend(account));
+    function _cancel(uint24 round, address account, uint8 part) internal {
+        Seat memory was = _vacate(round, account, part);
+        require(_bidTerms[round].rule != Rule.Continuous || was.occupant == Occupant.None, MustAmend(account));
         _seats[round][account][part] = Seat(was.submissions + 1, Occupant.None, 0, 0);
         emit BidCancelled(round, account, part);
     }
 
     /// @dev Takes the standing bid, if any, out of the book, and returns its seat. The caller writes the new one.
-    function _vacate(uint24 round, BidTerms memory terms, address account, uint8 part)
-        private
-        returns (Seat memory was)
-    {
+    function _vacate(uint24 round, address account, uint8 part) private returns (Seat memory was) {
         Account storage balance = _accounts[account];
-        if (balance.cachedRound == round && part == 0) {
-            was = Seat(1, Occupant.OpenBid, balance.cachedLockMicro, 0);
-            balance.cachedRound = 0;
+        uint24 cachedRound = balance.cachedRound;
+        if (cachedRound == round && part == 0) {
+            (was, cachedRound) = (Seat(1, Occupant.OpenBid, balance.cachedLockMicro, 0), 0);
         } else {
             was = _seats[round][account][part];
         }
+        uint32 closesAt = uint32(Math.max(_closesAt(_bidTerms[round]), balance.booksCloseAt));
+        _setCache(balance, balance.cachedLockMicro, cachedRound, closesAt);
         // With an open and a sealed bid, the account could choose after the gate which one counts.
         require(was.occupant != Occupant.SealedBid, BidIsSealed(account));
         if (was.occupant == Occupant.OpenBid) {
             ++_books[round].replaced;
             _unlock(account, was.lockMicro, account);
         }
-        uint32 closesAt = uint32(bookCloses(terms));
-        if (closesAt > balance.booksCloseAt) balance.booksCloseAt = closesAt;
     }
 }

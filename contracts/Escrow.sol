@@ -79,8 +79,7 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
         returns (uint256 free, uint256 locked, uint256 pledged, uint256 debt)
     {
         Account storage balance = _accounts[account];
-        return
-            (balance.free, balance.lockedMicro * LOCK_UNIT, _pledged[account], _debtors[account].totalUnits);
+        return (balance.free, _toUnits(balance.lockedMicro), _pledged[account], _debtors[account].totalUnits);
     }
 
     /// @inheritdoc IEscrow
@@ -109,34 +108,54 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
         emit Pledged(account, total);
     }
 
-    /// @dev Takes money that an account chooses to use from its free balance. Debts come first, and cover stays.
+    /// @dev Takes money that an account chooses to use from its free balance.
     function _spend(address account, uint256 units) internal {
         Account storage balance = _accounts[account];
-        if (balance.inDebt) {
-            _repayMany(account);
-            require(!balance.inDebt, InDebt(account, _debtors[account].totalUnits));
-        }
-        uint256 free = balance.free;
-        if (units > free) revert InsufficientFunds(account, units, free);
-        Member storage settings = _members[account];
-        if (block.timestamp < settings.coverUntil) {
-            uint256 cover = settings.coverMicro * LOCK_UNIT;
-            require(free - units >= cover, CoverNeeded(account, cover, free > cover ? free - cover : 0));
-        }
-        balance.free = uint96(free - units);
+        balance.free = _leftAfter(account, balance, _members[account], units);
     }
 
-    /// @dev Moves free money into collateral.
-    function _lock(address account, uint48 micro) internal {
-        _spend(account, uint256(micro) * LOCK_UNIT);
-        _accounts[account].lockedMicro += micro;
+    /// @dev Moves free money into collateral. A bid has looked up the account's two records already.
+    function _lock(address account, Account storage balance, Member storage settings, uint48 micro) internal {
+        uint96 free = _leftAfter(account, balance, settings, _toUnits(micro));
+        _setFunds(balance, free, balance.lockedMicro + micro);
     }
 
     /// @dev Ends a lock, and credits it to `to`.
     function _unlock(address account, uint48 micro, address to) internal {
-        _accounts[account].lockedMicro -= micro;
+        Account storage balance = _accounts[account];
+        _setFunds(balance, balance.free, balance.lockedMicro - micro);
         // The lock was once part of a 96-bit balance.
-        _credit(to, uint96(micro * LOCK_UNIT));
+        _credit(to, uint96(_toUnits(micro)));
+    }
+
+    /// @dev Converts collateral or cover, which has at most 56 bits, to token units, which then have at most 96.
+    function _toUnits(uint256 micro) internal view returns (uint256) {
+        unchecked {
+            return micro * LOCK_UNIT;
+        }
+    }
+
+    /// @dev Returns what is free once an account has spent `units`, if it may. Debts come first, and cover stays.
+    function _leftAfter(address account, Account storage balance, Member storage settings, uint256 units)
+        private
+        returns (uint96)
+    {
+        uint256 free = balance.free;
+        if (balance.inDebt) {
+            _repayMany(account);
+            require(!balance.inDebt, InDebt(account, _debtors[account].totalUnits));
+            free = balance.free;
+        }
+        if (units > free) revert InsufficientFunds(account, units, free);
+        unchecked {
+            if (block.timestamp < settings.coverUntil) {
+                uint256 cover = _toUnits(settings.coverMicro);
+                if (free - units < cover) {
+                    revert CoverNeeded(account, cover, free > cover ? free - cover : 0);
+                }
+            }
+            return uint96(free - units);
+        }
     }
 
     /// @dev Refuses the key of an account that its recovery address has taken over.

@@ -8,7 +8,7 @@ import {Book} from "./Book.sol";
 import {Escrow} from "./Escrow.sol";
 import {BidTerms, Member, Parts, Phase, Role, Round} from "./Types.sol";
 import {IExchange, IExchangePart} from "./interfaces/IExchange.sol";
-import {Payout, Payouts} from "./libraries/Payouts.sol";
+import {Payouts} from "./libraries/Payouts.sol";
 
 /// @title The escrow and the rounds' books. It alone holds tokens.
 /// @notice They share one address because a call between contracts would add a tenth to the gas of a bid. This
@@ -89,13 +89,27 @@ contract Exchange is Book, IExchange {
         uint8 part,
         bytes calldata previous,
         bytes calldata payload
-    ) external only(BIDDING) returns (uint256 lockMicro) {
-        BidTerms memory terms = _bidTerms[round];
+    ) public only(BIDDING) returns (uint256 lockMicro) {
         if (payload.length == 0) {
-            _cancel(round, terms, account, part);
+            _cancel(round, account, part);
         } else {
-            lockMicro = _place(Placement(round, account, part, _amended(previous, payload)), terms, payload);
+            lockMicro = _place(round, account, part, _amended(previous, payload), payload);
         }
+    }
+
+    /// @inheritdoc IExchange
+    function placeSigned(
+        uint24 round,
+        address account,
+        uint16 revision,
+        bool byKey,
+        bytes calldata previous,
+        bytes calldata payload
+    ) external only(BIDDING) returns (bool) {
+        if (revision != nextRevision(round, account, 0)) return false;
+        if (byKey && _members[account].recovered) return false;
+        placeFor(round, account, 0, previous, payload);
+        return true;
     }
 
     /// @inheritdoc IExchange
@@ -107,6 +121,12 @@ contract Exchange is Book, IExchange {
         uint96 bond
     ) external only(CALENDAR) returns (uint24) {
         return _start(sponsor, committee, bidding, resultDeadline, bond);
+    }
+
+    /// @inheritdoc IExchange
+    function dismiss(uint24 round) external only(CALENDAR) {
+        (_bidTerms[round].gateCloses, _bidTerms[round].revealWindowS) = (0, 0);
+        if (_rounds[round].phase != Phase.Cancelled) _end(round, Phase.Cancelled);
     }
 
     /// @inheritdoc IExchange
@@ -136,18 +156,15 @@ contract Exchange is Book, IExchange {
         Round storage state = _inPhase(round, Phase.Cleared);
         require(block.timestamp >= state.payableAt, DeadlineNotReached(state.payableAt));
         (int256 paidUnits, int256 newlyHeldUnits) = (int256(uint256(toProvider)), 0);
-        // slither-disable-next-line uninitialized-local (each record is read into it)
-        Payout memory payout;
-        for (uint256 offset = 0; offset < payouts.length; offset += Payouts.BYTES) {
-            Payouts.read(payouts, offset, payout);
-            int256 gainUnits = _gain(payout.lockMicro, payout.dueUnits);
-            paidUnits += gainUnits;
-            if (payout.flags & Payouts.HELD != 0) {
-                newlyHeldUnits += gainUnits;
-            } else {
-                _payOut(
-                    payout.account, payout.lockMicro, payout.dueUnits, counterparty, payout.imbalanceUnits
-                );
+        // The calldata holds far fewer than 2^100 amounts of 97 bits.
+        unchecked {
+            for (uint256 offset = 0; offset < payouts.length; offset += Payouts.BYTES) {
+                (address account, uint256 dueUnits, uint256 lockMicro, uint256 flags, int256 imbalanceUnits) =
+                    Payouts.read(payouts, offset);
+                int256 gainUnits = _gain(lockMicro, dueUnits);
+                paidUnits += gainUnits;
+                if (flags & Payouts.HELD != 0) newlyHeldUnits += gainUnits;
+                else _payOut(account, lockMicro, dueUnits, counterparty, imbalanceUnits);
             }
         }
         if (toProvider != 0) _credit(provider, toProvider);
@@ -180,15 +197,6 @@ contract Exchange is Book, IExchange {
         (_members[account].coverMicro, _members[account].coverUntil) = (coverMicro, until);
     }
 
-    /// @inheritdoc IExchange
-    function signingState(uint24 round, address account)
-        external
-        view
-        returns (uint16 revision, bool recovered)
-    {
-        return (nextRevision(round, account, 0), _members[account].recovered);
-    }
-
     /// @dev Ends a lock and credits what is due. The charge for the same energy comes before older debts, because
     /// the collateral was locked for it.
     function _payOut(
@@ -199,9 +207,18 @@ contract Exchange is Book, IExchange {
         int256 gainUnits
     ) private {
         Account storage balance = _accounts[account];
-        // Both arguments were read from fields no wider than these.
-        (balance.lockedMicro, balance.free) =
-        (balance.lockedMicro - uint56(lockMicro), balance.free + uint96(dueUnits));
+        (uint256 free, bool inDebt) = (balance.free, balance.inDebt);
+        uint56 lockedMicro = balance.lockedMicro - uint56(lockMicro);
+        // Where nobody is in debt or short, one write of each balance does all. A negative sum wraps past 96 bits.
+        unchecked {
+            uint256 left = free + dueUnits + uint256(gainUnits);
+            if (!inDebt && left <= type(uint96).max && account != counterparty) {
+                if (gainUnits == 0 || _payAtOnce(counterparty, gainUnits)) {
+                    return _setFunds(balance, uint96(left), lockedMicro);
+                }
+            }
+        }
+        _setFunds(balance, uint96(free) + uint96(dueUnits), lockedMicro);
         _transfer(counterparty, account, gainUnits);
         if (balance.inDebt) _repayOldest(account);
     }
@@ -210,7 +227,7 @@ contract Exchange is Book, IExchange {
     function _gain(uint256 lockMicro, uint256 dueUnits) private view returns (int256) {
         // Both terms have at most 96 bits.
         unchecked {
-            return int256(dueUnits) - int256(lockMicro * LOCK_UNIT);
+            return int256(dueUnits) - int256(_toUnits(lockMicro));
         }
     }
 

@@ -36,7 +36,7 @@ abstract contract SealedBids is ISealedBids {
     /// @inheritdoc ISealedBids
     function commit(uint24 round, bytes32 hash) external notRecovered {
         Terms memory terms = CALENDAR.getTerms(round);
-        _checkGate(round, terms.bidding);
+        _checkGate(round);
         require(terms.bidding.revealWindowS != 0, NotSealed(round));
         bool first = _commitments[round][msg.sender].registrationCount == 0;
         _commitments[round][msg.sender] =
@@ -47,7 +47,7 @@ abstract contract SealedBids is ISealedBids {
 
     /// @inheritdoc ISealedBids
     function uncommit(uint24 round) external notRecovered {
-        _checkGate(round, EXCHANGE.bidTerms(round));
+        _checkGate(round);
         _endCommitment(round, msg.sender, false);
     }
 
@@ -72,7 +72,8 @@ abstract contract SealedBids is ISealedBids {
         uint256 until = bookCloses(EXCHANGE.bidTerms(round));
         require(block.timestamp >= until, IRounds.DeadlineNotReached(until));
         bool unchanged = _commitments[round][account].registrationCount == REGISTRY.registrationCount(account);
-        _endCommitment(round, account, unchanged);
+        // A round that was dismissed has no closing time.
+        _endCommitment(round, account, unchanged && until != 0);
     }
 
     function _endCommitment(uint24 round, address account, bool forfeited) private {
@@ -82,7 +83,9 @@ abstract contract SealedBids is ISealedBids {
         EXCHANGE.unseal(round, account, forfeited ? EXCHANGE.getRound(round).sponsor : account);
     }
 
-    function _checkGate(uint24 round, BidTerms memory terms) internal view {
-        require(block.timestamp < terms.gateCloses, IBook.GateClosed(round, terms.gateCloses));
+    /// @dev Asks the exchange and not the calendar, whose terms do not show that a round was dismissed.
+    function _checkGate(uint24 round) internal view {
+        uint256 closesAt = EXCHANGE.bidTerms(round).gateCloses;
+        require(block.timestamp < closesAt, IBook.GateClosed(round, closesAt));
     }
 }

@@ -20,6 +20,12 @@ interface ISignedBids {
     /// @param bids Each signs `Bid(uint24 round,address account,uint16 revision,bytes payload)`. The revision is
     /// the exchange's `nextRevision`, so a signature works once.
     function relay(uint24 round, SignedBid[] calldata bids) external;
+
+    /// @notice Does the same as `relay`, for less gas.
+    /// @param round The round's number.
+    /// @param bids For each: account (20 bytes) | revision (2) | the lengths (2 each) of `previous`, the payload
+    /// and the signature | those three.
+    function relayPacked(uint24 round, bytes calldata bids) external;
 }
 
 /// @title Bids by commit and reveal
@@ -51,7 +57,8 @@ interface ISealedBids {
     function reveal(uint24 round, bytes calldata payload, bytes32 salt) external;
 
     /// @notice Ends a commitment that was not revealed in time, and gives its bond to the sponsor. Anyone may.
-    /// @dev The bond is returned if the operator changed the registration meanwhile, which may have barred the reveal.
+    /// @dev The bond is returned if the operator changed the registration meanwhile, which may have barred the reveal,
+    /// or dismissed the round.
     function forfeit(uint24 round, address account) external;
 }
 

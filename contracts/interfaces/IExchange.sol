@@ -38,13 +38,17 @@ interface IExchange is IEscrow, IRounds, IBook {
         bytes calldata payload
     ) external returns (uint256 lockMicro);
 
-    /// @notice Returns what `Bidding` needs to check a signed bid, in one call.
-    /// @return revision See `nextRevision`.
-    /// @return recovered Whether the account's own key has lost its power.
-    function signingState(uint24 round, address account)
-        external
-        view
-        returns (uint16 revision, bool recovered);
+    /// @notice `Bidding` does as `placeFor` with a signed bid, if the signature still holds, and tells whether it did.
+    /// @param revision What was signed. It must be the `nextRevision`.
+    /// @param byKey Whether it rests on the account's own key, which has no power once the account is recovered.
+    function placeSigned(
+        uint24 round,
+        address account,
+        uint16 revision,
+        bool byKey,
+        bytes calldata previous,
+        bytes calldata payload
+    ) external returns (bool placed);
 
     /// @notice `Calendar` starts a round, and takes the sponsor's bond: a requester's from its free balance, and
     /// the DSO's from its pledge.
@@ -55,6 +59,10 @@ interface IExchange is IEscrow, IRounds, IBook {
         uint32 resultDeadline,
         uint96 bond
     ) external returns (uint24 round);
+
+    /// @notice `Calendar` cancels a request that the operator dismisses, unless it is cancelled already.
+    /// @dev Its gate and its reveal window become zero, so that its book cannot change once it can be released.
+    function dismiss(uint24 round) external;
 
     /// @notice `Clearing` records that a round has its result, which is paid no sooner than `payableAt`.
     function markCleared(uint24 round, uint32 payableAt) external;

@@ -1,20 +1,29 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {BidTerms, Role, Rule, isFlexibility} from "../Types.sol";
+import {BidTerms, Member, Role, Rule, isFlexibility} from "../Types.sol";
 import {Order, Wire} from "./Wire.sol";
 
 /// @title What makes a bid acceptable, and what it must lock
 /// @dev The loop uses `if` and `revert`, because `require` builds its error's arguments even when it passes.
 library BidRules {
     using Wire for bytes;
+    using Wire for uint256[];
 
-    /// @dev What the operator has registered of an account.
-    struct Bidder {
-        Role role;
+    /// @dev A round's terms, as they bind one bidder. The fields are whole words, which are the cheapest to read.
+    struct Limits {
+        uint256 periods;
+        int256 floor;
+        int256 cap;
+        uint256 plainBus; // nothing more can be wrong with an unmarked order at this bus, which most orders are
+        uint256 importJ;
+        uint256 exportJ;
+        uint256 bondPrice;
+        uint256 busCount;
         uint256 bus;
-        uint256 importW;
-        uint256 exportW;
+        uint256 role;
+        uint256 rule;
+        bool flexibility;
     }
 
     // These keep one bid small enough to post and to settle in a block.
@@ -32,50 +41,40 @@ library BidRules {
     /// @dev Checks every order of a bid.
     /// @return value The worst-case payment plus a player's delivery bond; see `Money`.
     // slither-disable-next-line cyclomatic-complexity (a flat list of checks)
-    function check(bytes calldata payload, BidTerms memory terms, Bidder memory bidder)
+    function check(bytes calldata payload, BidTerms storage terms, Member storage bidder)
         internal
-        pure
+        view
         returns (uint256 value)
     {
-        uint256 count = payload.orderCount();
-        require(count != 0 && count <= MAX_ORDERS, MalformedBid());
+        uint256 count = _countOrders(payload);
+        Limits memory limits = _limits(terms, bidder);
         // At most 1024 products of 49-bit numbers are summed.
         unchecked {
-            uint256 ordersEnd = 2 + count * Wire.ORDER_BYTES;
-            require(
-                payload.length >= ordersEnd && payload.length <= ordersEnd + MAX_DETAILS_BYTES, MalformedBid()
-            );
-            // For each period: bought, sold, and then the same for reactive power.
+            // What is bought in each period, then what is sold, and then the same for reactive power.
             uint256[] memory totalsJ =
-                new uint256[](uint256(terms.periods) * (terms.rule == Rule.RealTime ? 4 : 2));
-            // Nothing more can be wrong with an unmarked order at this bus, which most orders are.
-            uint256 plainBus = bidder.role == Role.Retailer || isFlexibility(terms.rule) ? NO_BUS : bidder.bus;
-            uint256 bondPrice = bidder.role == Role.Player ? terms.bondPrice : 0;
+                Wire.zeros(limits.periods * (limits.rule == uint256(Rule.RealTime) ? 4 : 2));
             for (uint256 i = 0; i < count; ++i) {
                 Order order = payload.orderAt(i);
-                (uint256 quantityJ, int256 limit) = (order.quantity(), order.limit());
+                (uint256 cell, uint256 quantityJ, int256 limit) =
+                    (order.period(), order.quantity(), order.limit());
                 if (quantityJ == 0) revert BadOrder(i);
-                if (order.period() >= terms.periods) revert BadOrder(i);
-                if (order.bus() >= terms.busCount) revert WrongBus(i, order.bus(), bidder.bus);
-                if (limit < terms.priceFloor) _refusePrice(i, order, terms);
-                if (limit > terms.priceCap) _refusePrice(i, order, terms);
-                uint256 cell = order.cell();
-                if (order.flags() > Wire.SELL || order.bus() != plainBus) {
-                    _checkKind(i, order, terms, bidder);
-                    if (order.has(Wire.REACTIVE)) cell += 2 * uint256(terms.periods);
+                if (cell >= limits.periods) revert BadOrder(i);
+                if (limit < limits.floor) revert PriceOutOfRange(i, limit, limits.floor, limits.cap);
+                if (limit > limits.cap) revert PriceOutOfRange(i, limit, limits.floor, limits.cap);
+                if (!order.isUnmarkedAt(limits.plainBus)) {
+                    _checkKind(i, order, limits);
+                    if (order.has(Wire.REACTIVE)) cell += 2 * limits.periods;
                 }
-
-                uint256 capacityJ;
                 if (order.has(Wire.SELL)) {
-                    capacityJ = bidder.exportW * terms.periodS;
+                    uint256 totalJ = totalsJ.addAt(cell + limits.periods, quantityJ);
+                    if (totalJ > limits.exportJ) revert OverCapacity(i, totalJ, limits.exportJ);
                     if (limit < 0) value += quantityJ * uint256(-limit);
-                    if (!order.has(Wire.REACTIVE)) value += quantityJ * bondPrice;
+                    if (!order.has(Wire.REACTIVE)) value += quantityJ * limits.bondPrice;
                 } else {
-                    capacityJ = bidder.importW * terms.periodS;
+                    uint256 totalJ = totalsJ.addAt(cell, quantityJ);
+                    if (totalJ > limits.importJ) revert OverCapacity(i, totalJ, limits.importJ);
                     if (limit > 0) value += quantityJ * uint256(limit);
                 }
-                uint256 totalJ = totalsJ[cell] += quantityJ;
-                if (totalJ > capacityJ) revert OverCapacity(i, totalJ, capacityJ);
             }
         }
     }
@@ -95,28 +94,60 @@ library BidRules {
         }
     }
 
-    /// @dev Checks who may place such an order, where, and in which rounds.
-    function _checkKind(uint256 index, Order order, BidTerms memory terms, Bidder memory bidder)
-        private
-        pure
-    {
-        if (bidder.role == Role.Retailer) {
-            if (!order.has(Wire.TAKER)) revert BadOrder(index);
-        } else if (order.bus() != bidder.bus) {
-            revert WrongBus(index, order.bus(), bidder.bus);
+    /// @dev Returns how many orders a payload has, if its length agrees.
+    function _countOrders(bytes calldata payload) private pure returns (uint256 count) {
+        count = payload.orderCount();
+        if (count == 0) revert MalformedBid();
+        if (count > MAX_ORDERS) revert MalformedBid();
+        // The count has 16 bits.
+        unchecked {
+            uint256 ordersEnd = 2 + count * Wire.ORDER_BYTES;
+            if (payload.length < ordersEnd) revert MalformedBid();
+            if (payload.length > ordersEnd + MAX_DETAILS_BYTES) revert MalformedBid();
         }
-        if (isFlexibility(terms.rule)) {
+    }
+
+    function _limits(BidTerms storage terms, Member storage bidder)
+        private
+        view
+        returns (Limits memory limits)
+    {
+        (Rule rule, uint256 role) = (terms.rule, uint256(bidder.role));
+        (uint256 bus, uint256 busCount, uint256 periodS) = (bidder.bus, terms.busCount, terms.periodS);
+        (limits.periods, limits.floor, limits.cap) = (terms.periods, terms.priceFloor, terms.priceCap);
+        (limits.busCount, limits.bus, limits.role, limits.rule) = (busCount, bus, role, uint256(rule));
+        // Watts have 32 bits, and seconds 24.
+        unchecked {
+            (limits.importJ, limits.exportJ) = (bidder.importW * periodS, bidder.exportW * periodS);
+        }
+        if (role == uint256(Role.Player)) limits.bondPrice = terms.bondPrice;
+        limits.flexibility = isFlexibility(rule);
+        limits.plainBus =
+            role == uint256(Role.Retailer) || bus >= busCount || limits.flexibility ? NO_BUS : bus;
+    }
+
+    /// @dev Checks who may place such an order, where, and in which rounds.
+    function _checkKind(uint256 index, Order order, Limits memory limits) private pure {
+        if (order.bus() >= limits.busCount) revert WrongBus(index, order.bus(), limits.bus);
+        if (limits.role == uint256(Role.Retailer)) {
+            if (!order.has(Wire.TAKER)) revert BadOrder(index);
+        } else if (order.bus() != limits.bus) {
+            revert WrongBus(index, order.bus(), limits.bus);
+        }
+        if (limits.flexibility) {
             // Only a metered reduction can be paid for.
-            if (order.flags() & ~Wire.INDIVISIBLE != Wire.SELL || bidder.role != Role.Player) {
-                revert BadOrder(index);
-            }
+            if (order.flags() & ~Wire.INDIVISIBLE != Wire.SELL) revert BadOrder(index);
+            if (limits.role != uint256(Role.Player)) revert BadOrder(index);
             return;
         }
         uint256 marks = order.flags() & ~(Wire.SELL | Wire.TAKER);
-        if (marks != 0 && marks != _markOf(terms.rule)) revert BadOrder(index);
-        if (!order.has(Wire.TAKER)) return;
-        int256 bound = order.has(Wire.SELL) ? terms.priceFloor : terms.priceCap;
-        if (order.limit() != bound || marks == Wire.STORAGE) revert BadOrder(index);
+        if (marks != 0) {
+            if (marks != _markOf(Rule(limits.rule))) revert BadOrder(index);
+            if (order.flags() & ~Wire.SELL == Wire.TAKER | Wire.STORAGE) revert BadOrder(index);
+        }
+        if (order.has(Wire.TAKER)) {
+            if (order.limit() != (order.has(Wire.SELL) ? limits.floor : limits.cap)) revert BadOrder(index);
+        }
     }
 
     /// @dev Returns the one flag that an energy rule allows besides selling and price taking, if any.
@@ -124,9 +155,5 @@ library BidRules {
         if (rule == Rule.DayAhead) return Wire.STORAGE;
         if (rule == Rule.RealTime) return Wire.REACTIVE;
         return rule == Rule.Continuous ? Wire.WITHDRAWN : 0;
-    }
-
-    function _refusePrice(uint256 index, Order order, BidTerms memory terms) private pure {
-        revert PriceOutOfRange(index, order.limit(), terms.priceFloor, terms.priceCap);
     }
 }

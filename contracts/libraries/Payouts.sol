@@ -41,15 +41,19 @@ library Payouts {
         }
     }
 
-    /// @dev Unpacks the payout at `offset` into `payout`, all but its tier, which is for readers of the event.
-    function read(bytes calldata payouts, uint256 offset, Payout memory payout) internal pure {
+    /// @dev Unpacks the payout at `offset`, all but its tier, which is for readers of the event.
+    function read(bytes calldata payouts, uint256 offset)
+        internal
+        pure
+        returns (address account, uint256 dueUnits, uint256 lockMicro, uint256 flags, int256 imbalanceUnits)
+    {
         // The offset is within the calldata.
         unchecked {
-            payout.account = address(uint160(payouts.unsigned(offset, 20)));
-            payout.dueUnits = payouts.unsigned(offset + 20, 12);
-            payout.lockMicro = payouts.unsigned(offset + 32, 6);
-            payout.flags = payouts.unsigned(offset + 39, 1);
-            payout.imbalanceUnits = payouts.signed(offset + 40, 12);
+            account = address(uint160(payouts.unsigned(offset, 20)));
+            dueUnits = payouts.unsigned(offset + 20, 12);
+            lockMicro = payouts.unsigned(offset + 32, 6);
+            flags = payouts.unsigned(offset + 39, 1);
+            imbalanceUnits = payouts.signed(offset + 40, 12);
         }
     }
 }

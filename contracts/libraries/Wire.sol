@@ -60,6 +60,29 @@ library Wire {
         }
     }
 
+    /// @dev Returns an array of zeros, for a fifth of the gas of `new`. The count must be small.
+    function zeros(uint256 count) internal pure returns (uint256[] memory words) {
+        assembly ("memory-safe") {
+            words := mload(0x40)
+            mstore(words, count)
+            calldatacopy(add(words, 32), calldatasize(), shl(5, count)) // past its end, calldata is zero
+            mstore(0x40, add(add(words, 32), shl(5, count)))
+        }
+    }
+
+    /// @dev Adds to an element and returns the sum, with no check of bounds or of overflow.
+    function addAt(uint256[] memory words, uint256 index, uint256 amount)
+        internal
+        pure
+        returns (uint256 sum)
+    {
+        assembly ("memory-safe") {
+            let element := add(add(words, 32), shl(5, index))
+            sum := add(mload(element), amount)
+            mstore(element, sum)
+        }
+    }
+
     function orderCount(bytes calldata payload) internal pure returns (uint256) {
         return unsigned(payload, 0, 2);
     }
@@ -76,6 +99,12 @@ library Wire {
 
     function has(Order order, uint256 flag) internal pure returns (bool) {
         return (Order.unwrap(order) >> 120) & flag != 0;
+    }
+
+    /// @dev Tells whether an order is at this bus and has no flag other than `SELL`.
+    /// @param where At most 2^16, which is no bus.
+    function isUnmarkedAt(Order order, uint256 where) internal pure returns (bool) {
+        return (Order.unwrap(order) >> 96) & 0xfe00ffff == where;
     }
 
     function period(Order order) internal pure returns (uint256) {
@@ -140,7 +169,18 @@ library Wire {
 
     /// @dev Returns the book's hash once this entry has joined it.
     function link(Entry self, bytes26 previous, bytes32 payloadHash) internal pure returns (bytes26) {
-        return bytes26(keccak256(abi.encode(previous, Entry.unwrap(self) & ~REPLACED, payloadHash)));
+        return bytes26(hashWords(previous, bytes32(Entry.unwrap(self) & ~REPLACED), payloadHash));
+    }
+
+    /// @dev Returns `keccak256(abi.encode(a, b, c))` without moving the free memory pointer.
+    function hashWords(bytes32 a, bytes32 b, bytes32 c) internal pure returns (bytes32 result) {
+        assembly ("memory-safe") {
+            let free := mload(0x40)
+            mstore(free, a)
+            mstore(add(free, 32), b)
+            mstore(add(free, 64), c)
+            result := keccak256(free, 96)
+        }
     }
 
     /// @dev Hashes calldata without moving the free memory pointer.

@@ -168,7 +168,7 @@ def _read(ledger: Ledger, source: Json | Path) -> tuple[int, SignedBid] | _Singl
         if kind == "Bid":
             previous = from_hex(document.get("previous", "0x"))
             return _whole(message["round"], 24), SignedBid(
-                account, from_hex(message["payload"]), signature, previous
+                account, from_hex(message["payload"]), signature, previous, _whole(message["revision"], 16)
             )
         if kind == "Repayment" and ledger.version > 1:
             return _Single(accounts.repay_tx(ledger, account), before_bids=True)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
-from te_chain.chain import Key, Tx, keccak
+from te_chain.chain import Key, Tx, address_bytes, keccak
 from te_chain.core.orders import Bid
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.signatures import bid_digest, hash_words
@@ -21,6 +21,7 @@ class SignedBid:
     payload: bytes
     signature: bytes
     previous: bytes = b""
+    revision: int | None = None  # as signed; if it is not known, relaying costs more
 
 
 def bid_txs(ledger: Ledger, round_number: int, bid: Bid, previous: bytes = b"") -> list[Tx]:
@@ -54,7 +55,7 @@ def sign_bid(
     """
     account = account or key.address
     digest = bid_digest(ledger.bidding, round_number, account, revision, payload)
-    return SignedBid(account, payload, key.sign_hash(digest), previous)
+    return SignedBid(account, payload, key.sign_hash(digest), previous, revision)
 
 
 def relay_batches(bids: Sequence[SignedBid]) -> Iterator[list[SignedBid]]:
@@ -73,6 +74,9 @@ def relay_batches(bids: Sequence[SignedBid]) -> Iterator[list[SignedBid]]:
 
 
 def relay_tx(ledger: Ledger, round_number: int, batch: Sequence[SignedBid]) -> Tx:
+    packed = [_pack(bid) for bid in batch]
+    if ledger.version > 1 and all(packed):
+        return ledger.bidding.tx("relayPacked", round_number, b"".join(packed))
     return ledger.bidding.tx("relay", round_number, [asdict(bid) for bid in batch])
 
 
@@ -86,6 +90,15 @@ def commit_tx(ledger: Ledger, key: Key, round_number: int, payload: bytes) -> Tx
 
 def reveal_tx(ledger: Ledger, key: Key, round_number: int, payload: bytes) -> Tx:
     return ledger.bidding.tx("reveal", round_number, payload, _salt(ledger, key, round_number))
+
+
+def _pack(bid: SignedBid) -> bytes:
+    """Returns a bid as `relayPacked` takes it, or nothing if it does not fit."""
+    pieces = (bid.previous, bid.payload, bid.signature)
+    if bid.revision is None or max(map(len, pieces)) >= 2**16:
+        return b""
+    head = b"".join(number.to_bytes(2) for number in (bid.revision, *map(len, pieces)))
+    return address_bytes(bid.account) + head + b"".join(pieces)
 
 
 def _salt(ledger: Ledger, key: Key, round_number: int) -> bytes:

@@ -216,6 +216,43 @@ contract BookTest is UnitTest {
         bidding.relay(round, bids);
     }
 
+    function test_PackedBidsAreTakenInOrderAndOnlyAtTheirRevision() public {
+        bytes memory first = _packed(alice, 0, "", _order(alice, BUY, 2, 5));
+        bytes memory second = _packed(alice, 1, "", _order(alice, BUY, 3, 5));
+        _badPacked(second, E.BadSignature.selector);
+        _badPacked(bytes.concat(first, first), E.BadSignature.selector);
+        bidding.relayPacked(round, bytes.concat(first, _packed(bob, 0, "", _order(bob, BUY, 1, 5)), second));
+        vm.assertEq(_locked(alice), 15e6, "the later bid");
+        vm.assertEq(_locked(bob), 5e6, "the bid between");
+        // A used signature is no good under another revision.
+        first[21] = 0x02;
+        _badPacked(first, E.BadSignature.selector);
+        bytes memory third = _packed(alice, 2, "", _order(alice, BUY, 1, 5));
+        vm.warp(block.timestamp + 600);
+        _badPacked(third, E.GateClosed.selector);
+    }
+
+    function test_PackedBidAmendsAndMustBeWhole() public {
+        round = _open(Rule.Continuous);
+        bytes memory buy = _order(alice, BUY, 2, 5);
+        bytes memory first = _packed(alice, 0, "", buy);
+        _badPacked(bytes.concat(first, hex"00"), E.MalformedBid.selector);
+        bidding.relayPacked(
+            round, bytes.concat(first, _packed(alice, 1, payload(buy), bytes.concat(buy, buy)))
+        );
+        vm.assertEq(_locked(alice), 20e6, "amended");
+    }
+
+    function test_OnlyBiddingVouchesForASignature() public {
+        _expect(alice, E.NotAuthorized.selector);
+        exchange.placeSigned(round, bob, 0, true, "", payload(_order(bob, BUY, 1, 1)));
+    }
+
+    function test_ARegisteredBusMustBeInTheRound() public {
+        _register(alice, Role.Player, 4, 1000);
+        _badBid(alice, order(BUY, 0, 4, 1, 1), E.WrongBus.selector);
+    }
+
     function test_ContinuousBidCanOnlyGrowStronger() public {
         round = _open(Rule.Continuous);
         (bytes memory buy, bytes memory sell) =
@@ -273,6 +310,23 @@ contract BookTest is UnitTest {
     function _badBid(address account, bytes memory orders, bytes4 selector) private {
         _expect(account, selector);
         exchange.bid(round, payload(orders));
+    }
+
+    function _packed(address account, uint16 revision, bytes memory previous, bytes memory orders)
+        private
+        view
+        returns (bytes memory)
+    {
+        SignedBid memory bid = _signedBid(round, account, revision, payload(orders))[0];
+        bytes memory lengths = abi.encodePacked(
+            uint16(previous.length), uint16(bid.payload.length), uint16(bid.signature.length)
+        );
+        return abi.encodePacked(account, revision, lengths, previous, bid.payload, bid.signature);
+    }
+
+    function _badPacked(bytes memory bids, bytes4 selector) private {
+        _expect(stranger, selector);
+        bidding.relayPacked(round, bids);
     }
 
     function _weakens(bytes memory orders) private {

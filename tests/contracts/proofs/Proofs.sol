@@ -187,7 +187,8 @@ contract Proofs {
     // These three are external because the libraries read calldata.
 
     function readPayout(bytes calldata packed) external pure returns (Payout memory payout) {
-        Payouts.read(packed, 0, payout);
+        (payout.account, payout.dueUnits, payout.lockMicro, payout.flags, payout.imbalanceUnits) =
+            Payouts.read(packed, 0);
     }
 
     function imbalanceValue(Interval memory interval, bytes calldata reading)
