@@ -8,10 +8,13 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {BidTerms, Chunk, Parts, Role, Rule, isFlexibility} from "./Types.sol";
 import {IAccounts} from "./interfaces/IAccounts.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
-import {Deliveries, Delivery} from "./libraries/Deliveries.sol";
-import {Cell, FillRules, Sums} from "./libraries/FillRules.sol";
+import {Buffers} from "./libraries/Buffers.sol";
+import {Deliveries} from "./libraries/Deliveries.sol";
+import {FillRules, Sums} from "./libraries/FillRules.sol";
+import {Fills} from "./libraries/Fills.sol";
 import {Money} from "./libraries/Money.sol";
 import {Claim, Holder, Positions} from "./libraries/Positions.sol";
+import {PriceTable} from "./libraries/PriceTables.sol";
 import {Trade, Trades} from "./libraries/Trades.sol";
 import {Entry, Order, Wire} from "./libraries/Wire.sol";
 
@@ -31,6 +34,7 @@ struct Tally {
 
 /// @title Checks each bid of a chunk against its fills, and turns it into a position
 abstract contract ChunkChecker is EIP712 {
+    using Buffers for bytes;
     using FillRules for Sums;
     using Wire for bytes;
 
@@ -43,17 +47,13 @@ abstract contract ChunkChecker is EIP712 {
         Sums sums;
         uint256 unitsPerToken;
         bool flexibility;
-        bool fromTable;
-        uint256 stride; // the prices of one bus in the table; zero where one price is for all
+        bool nodal; // whether there is a price for each bus and period
+        bool dayAhead;
+        PriceTable prices;
         uint256 fillsAt;
-        bytes positions;
-        uint256 positionsAt;
         uint256 metered;
     }
 
-    /// @dev The price table is cut into pages so that a chunk need carry only those that it reads.
-    uint256 private constant PAGE_PRICES = 512;
-    uint256 private constant PRICE_BYTES = 6;
     uint256 private constant BUYER = 1;
     uint256 private constant SELLER = 2;
 
@@ -65,7 +65,6 @@ abstract contract ChunkChecker is EIP712 {
 
     error MalformedChunk();
     error ChunkTooLarge();
-    error PriceMissing(uint256 bus, uint256 period);
     error BidNotReplaced(address account);
     error WrongUplift(address account, uint256 posted, uint256 due);
     error TradeNotSigned(address account, uint256 index);
@@ -75,10 +74,10 @@ abstract contract ChunkChecker is EIP712 {
         (EXCHANGE, ACCOUNTS) = (IExchange(parts.exchange), IAccounts(parts.accounts));
     }
 
-    /// @dev Checks a chunk. It fills in `context.positions` and `context.metered`, and advances `context.tally`.
+    /// @dev Checks a chunk. It fills in `context.sums.positions` and `context.metered`, and advances `context.tally`.
     function _checkChunk(Context memory context, BidTerms memory terms, Chunk calldata chunk) internal {
         _prepare(context, terms, chunk);
-        bytes calldata book = chunk.book;
+        (bytes calldata book, bytes calldata fills) = (chunk.book, chunk.fills);
         bytes26 bookHash = context.tally.bookHash;
         uint256 count = 0;
         // Offsets stay within the calldata, or one 16-bit length past it.
@@ -97,17 +96,17 @@ abstract contract ChunkChecker is EIP712 {
                     offset += 32 + payload.length;
                     if (offset > book.length) revert MalformedChunk();
                     payloadHash = payload.hash();
-                    _checkBid(context, chunk, entry, payload);
+                    _checkBid(context, fills, entry, payload);
                     if (++count > Positions.MAX_COUNT) revert ChunkTooLarge();
-                    if (context.positionsAt > Positions.MAX_BYTES) revert ChunkTooLarge();
+                    if (context.sums.positionsEnd > Positions.MAX_BYTES) revert ChunkTooLarge();
                 }
                 bookHash = entry.link(bookHash, payloadHash);
             }
         }
-        require(context.fillsAt == chunk.fills.length, MalformedChunk());
+        require(context.fillsAt == fills.length, MalformedChunk());
         require(context.metered * terms.periods <= Positions.MAX_READINGS, ChunkTooLarge());
         context.tally.bookHash = bookHash;
-        context.positions.truncate(context.positionsAt);
+        context.sums.positions.truncate(context.sums.positionsEnd);
     }
 
     function _prepare(Context memory context, BidTerms memory terms, Chunk calldata chunk) private view {
@@ -115,15 +114,16 @@ abstract contract ChunkChecker is EIP712 {
         // is less than twice as long. The spare room takes the one position that passes the limit.
         uint256 widest =
             Positions.HEAD_BYTES + 2 * uint256(terms.periods) * Deliveries.BYTES + Wire.BASELINE_BYTES;
-        context.positions = new bytes(Math.min(2 * chunk.book.length, Positions.MAX_BYTES) + widest + 32);
-        context.unitsPerToken = EXCHANGE.UNITS_PER_TOKEN();
-        (context.flexibility, context.fromTable) =
-        (isFlexibility(terms.rule), FillRules.usesPriceTable(terms.rule));
-        context.stride = context.flexibility ? 0 : terms.periods;
         Sums memory sums = context.sums;
-        (sums.rule, sums.periods, sums.cells) =
-        (terms.rule, terms.periods, new Cell[](2 * uint256(terms.periods)));
-        (sums.priceFloor, sums.priceCap) = (terms.priceFloor, terms.priceCap);
+        sums.positions = new bytes(Math.min(2 * chunk.book.length, Positions.MAX_BYTES) + widest + 32);
+        context.unitsPerToken = EXCHANGE.UNITS_PER_TOKEN();
+        (context.flexibility, context.nodal) =
+        (isFlexibility(terms.rule), FillRules.hasNodalPrices(terms.rule));
+        (context.dayAhead, context.prices.pages) = (terms.rule == Rule.DayAhead, chunk.pricePages);
+        (sums.rule, sums.periods) = (terms.rule, terms.periods);
+        (sums.tradedJ, sums.latestAt) = (context.tally.tradedJ, new uint256[](context.tally.tradedJ.length));
+        (sums.priceFloor, sums.priceRange) =
+        (terms.priceFloor, uint256(int256(terms.priceCap) - terms.priceFloor));
     }
 
     /// @dev Counts a replaced entry. The book's count, checked at the end, shows that none is passed off as standing.
@@ -134,72 +134,83 @@ abstract contract ChunkChecker is EIP712 {
     }
 
     /// @dev Checks every fill of a standing bid, and writes its position.
-    function _checkBid(Context memory context, Chunk calldata chunk, Entry entry, bytes calldata payload)
+    function _checkBid(Context memory context, bytes calldata fills, Entry entry, bytes calldata payload)
         private
     {
         Sums memory sums = context.sums;
         (sums.entry, sums.cash, sums.surplus, sums.splitJ) = (entry, 0, 0, 0);
-        (sums.stopped, sums.sharedFlags) = (false, Wire.TAKER);
-        // Until the book's hash is checked, the payload may be one that no bid could hold.
-        if (2 + payload.orderCount() * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
-        if (context.fromTable) _checkTableFills(context, chunk, payload);
-        else _checkPricedFills(context, chunk.fills, payload);
-        _writePosition(context, chunk.fills, sums.sharedFlags == 0 && !context.flexibility);
-    }
-
-    /// @dev Checks a bid's fills at the table's prices. Every order at a bus in a period reads the same one.
-    function _checkTableFills(Context memory context, Chunk calldata chunk, bytes calldata payload)
-        private
-        pure
-    {
-        (Sums memory sums, bytes calldata fills) = (context.sums, chunk.fills);
-        // Finding a page is dear, and a bid's orders seldom need a second.
-        (uint256 pageNumber, bytes calldata page) = (type(uint256).max, fills);
-        // Offsets stay near the calldata. The bus has 16 bits and the period 8.
+        (sums.stopped, sums.limitLeft, sums.metered) = (false, false, entry.role() == uint256(Role.Player));
+        // The count has 16 bits, and offsets stay near their bytes.
         unchecked {
-            uint256 count = payload.orderCount();
-            for (uint256 i = 0; i < count; ++i) {
-                Order order = payload.orderAt(i);
-                if (order.period() >= sums.periods) revert MalformedChunk();
-                uint256 place = order.bus() * context.stride + order.period();
-                if (place / PAGE_PRICES != pageNumber) {
-                    pageNumber = place / PAGE_PRICES;
-                    if (pageNumber >= chunk.pricePages.length) {
-                        revert PriceMissing(order.bus(), order.period());
-                    }
-                    page = chunk.pricePages[pageNumber];
-                }
-                uint256 offset = (place % PAGE_PRICES) * PRICE_BYTES;
-                if (offset + PRICE_BYTES > page.length) revert PriceMissing(order.bus(), order.period());
-                (uint256 filledJ, int256 price) =
-                    (fills.unsigned(context.fillsAt + 6 * i, 6), page.signed(offset, PRICE_BYTES));
-                if (filledJ != 0) sums.add(order, i, filledJ, price);
-                sums.checkQuantity(order, i, filledJ, price);
-            }
-            context.fillsAt += 6 * count;
+            sums.deliveriesAt = sums.positionsEnd += Positions.HEAD_BYTES;
+            // Until the book's hash is checked, the payload may be one that no bid could hold.
+            if (2 + payload.orderCount() * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
         }
+        if (context.nodal) {
+            context.fillsAt = _checkNodalFills(sums, context.prices, payload, fills, context.fillsAt);
+        } else {
+            _checkOtherFills(context, fills, payload);
+        }
+        if (context.dayAhead) _checkUplift(context, fills);
+        _writePosition(context, fills);
     }
 
-    /// @dev Checks a bid's fills where each has a price of its own, or is made of bilateral trades.
-    function _checkPricedFills(Context memory context, bytes calldata fills, bytes calldata payload) private {
+    /// @dev Checks a bid's fills at the prices of their buses and periods. Returns where those fills end.
+    function _checkNodalFills(
+        Sums memory sums,
+        PriceTable memory prices,
+        bytes calldata payload,
+        bytes calldata fills,
+        uint256 fillsAt
+    ) private pure returns (uint256) {
+        // The count and the bus have 16 bits, and the period 8.
+        unchecked {
+            bytes calldata orders = payload.slice(2, payload.orderCount() * Wire.ORDER_BYTES);
+            for (uint256 i = 0; orders.length != 0; ++i) {
+                Order order = Order.wrap(orders.unsigned(0, Wire.ORDER_BYTES));
+                orders = orders.slice(Wire.ORDER_BYTES, orders.length - Wire.ORDER_BYTES);
+                if (order.period() >= sums.periods) revert MalformedChunk();
+                int256 price = prices.priceAt(order.bus() * sums.periods + order.period(), order);
+                if (Fills.isWhole(fills, fillsAt)) {
+                    ++fillsAt;
+                    sums.add(order, i, order.quantity(), price);
+                    continue;
+                }
+                uint256 filledJ;
+                (filledJ, fillsAt) = Fills.read(fills, fillsAt, order);
+                if (filledJ != 0) sums.add(order, i, filledJ, price);
+                if (filledJ != order.quantity()) sums.checkPartial(order, i, filledJ, price);
+            }
+        }
+        return fillsAt;
+    }
+
+    /// @dev Checks a bid's fills where they have one price for all, or their own, or are made of bilateral trades.
+    function _checkOtherFills(Context memory context, bytes calldata fills, bytes calldata payload) private {
+        Sums memory sums = context.sums;
         for (uint256 i = 0; i < payload.orderCount(); ++i) {
             Order order = payload.orderAt(i);
-            if (order.period() >= context.sums.periods) revert MalformedChunk();
-            uint256 filledJ = context.sums.rule == Rule.Bilateral
+            if (order.period() >= sums.periods) revert MalformedChunk();
+            uint256 filledJ = sums.rule == Rule.Bilateral
                 ? _addTrades(context, fills, order, i)
-                : _addOwnPrice(context, fills, order, i);
-            context.sums.checkQuantity(order, i, filledJ, 0);
+                : _addFill(context, fills, order, i);
+            if (sums.stopped && filledJ != 0) {
+                revert FillRules.IndivisibleOrderSplit(sums.entry.account(), i);
+            }
+            if (filledJ != order.quantity()) sums.checkPartial(order, i, filledJ, 0);
         }
     }
 
-    function _addOwnPrice(Context memory context, bytes calldata fills, Order order, uint256 index)
+    /// @dev Adds an order's fill at the uniform price, or else at its own, and returns its energy.
+    function _addFill(Context memory context, bytes calldata fills, Order order, uint256 index)
         private
         pure
         returns (uint256 filledJ)
     {
-        filledJ = fills.unsigned(context.fillsAt, 6);
-        int256 price = fills.signed(context.fillsAt + 6, 6);
-        context.fillsAt += 12;
+        (filledJ, context.fillsAt) = Fills.read(fills, context.fillsAt, order);
+        bool uniform = context.sums.rule == Rule.FlexUniform;
+        int256 price = uniform ? context.prices.priceAt(0, order) : fills.signed(context.fillsAt, 6);
+        if (!uniform) context.fillsAt += 6;
         if (filledJ == 0) return 0;
         context.sums.add(order, index, filledJ, price);
         if (context.sums.rule == Rule.FlexPayAsBid && price != order.limit()) {
@@ -208,28 +219,16 @@ abstract contract ChunkChecker is EIP712 {
     }
 
     /// @dev Makes storage whole: it may trade past its limit in one period, but not over the day.
-    /// @return premium The uplift for each joule to deliver, at most cap less floor. It makes the bid's worst prices worse, so that
-    /// the uplift is taken back with whatever is not delivered.
-    function _addUplift(Context memory context, bytes calldata fills) private pure returns (int256 premium) {
+    function _checkUplift(Context memory context, bytes calldata fills) private pure {
         Sums memory sums = context.sums;
-        int256 due = sums.storageSurplus < 0 ? -sums.storageSurplus : int256(0);
-        uint256 posted = fills.unsigned(context.fillsAt, 16);
-        require(posted == uint256(due), WrongUplift(sums.entry.account(), posted, uint256(due)));
-        context.fillsAt += 16;
-        sums.cash += due;
-        sums.surplus += due;
-        sums.storageSurplus = 0;
-        if (due == 0) return 0;
-        // Only the net energy of each period needs delivering, so orders that cancel out must not thin the premium.
-        uint256 netJ = 0;
-        for (uint256 cell = 0; cell < sums.cells.length; cell += 2) {
-            (uint256 boughtJ, uint256 soldJ) = (sums.cells[cell].quantityJ, sums.cells[cell + 1].quantityJ);
-            netJ += Math.max(boughtJ, soldJ) - Math.min(boughtJ, soldJ);
+        // The surplus is far inside its type, and offsets stay near the calldata.
+        unchecked {
+            uint256 due = sums.storageSurplus < 0 ? uint256(-sums.storageSurplus) : 0;
+            uint256 posted = fills.unsigned(context.fillsAt, 16);
+            if (posted != due) revert WrongUplift(sums.entry.account(), posted, due);
+            (context.fillsAt, sums.storageSurplus) = (context.fillsAt + 16, 0);
+            if (due != 0) sums.addUplift(due);
         }
-        return
-            int256(
-                Math.min(Math.ceilDiv(posted, Math.max(netJ, 1)), uint256(sums.priceCap - sums.priceFloor))
-            );
     }
 
     /// @dev Adds an order's bilateral trades, and returns their energy.
@@ -271,61 +270,40 @@ abstract contract ChunkChecker is EIP712 {
 
     // slither-disable-end calls-loop
 
-    /// @dev Writes the position of the bid whose sums are complete, and adds it to the tally.
-    function _writePosition(Context memory context, bytes calldata fills, bool inSplit) private pure {
+    /// @dev Completes the position of a bid, around its deliveries, and adds it to the tally.
+    function _writePosition(Context memory context, bytes calldata fills) private pure {
         (Sums memory sums, Tally memory tally) = (context.sums, context.tally);
-        int256 premium = sums.rule == Rule.DayAhead ? _addUplift(context, fills) : int256(0);
-        bool metered = sums.entry.role() == uint256(Role.Player);
         // A book has at most 2^24 entries, and nothing added here has more than 96 bits.
         unchecked {
             int96 cash = SafeCast.toInt96(Money.toUnitsDown(sums.cash, context.unitsPerToken));
             tally.cash += cash;
-            (uint48 earn, uint96 earning) = (0, 0);
-            if (inSplit) ++tally.earnCount;
-            if (inSplit && sums.splitJ != 0) {
+            (uint256 flags, uint48 earn, uint96 earning) = (0, 0, 0);
+            if ((sums.splitJ != 0 || sums.limitLeft) && !context.flexibility) {
+                flags = Positions.IN_SPLIT;
                 // No surplus is negative once storage has its uplift, nor its average above cap less floor.
-                earn = uint48(uint256(sums.surplus) / sums.splitJ);
+                if (sums.splitJ != 0) earn = uint48(uint256(sums.surplus) / sums.splitJ);
                 earning = SafeCast.toUint96(uint256(Money.toUnitsDown(sums.surplus, context.unitsPerToken)));
+                ++tally.earnCount;
                 tally.earnSum += earn;
                 tally.earnSquares += uint256(earn) * earn;
             }
-            if (metered) ++context.metered;
+            if (sums.metered) {
+                flags |= Positions.METERED;
+                ++context.metered;
+            }
 
-            (bytes memory positions, uint256 offset) = (context.positions, context.positionsAt);
+            uint256 offset = sums.deliveriesAt - Positions.HEAD_BYTES;
             Holder holder = Positions.newHolder(sums.entry.account(), sums.entry.lockMicro(), earn);
-            positions.write(offset, Positions.HOLDER_BYTES, Holder.unwrap(holder));
-            uint256 flags = (metered ? Positions.METERED : 0) | (inSplit ? Positions.IN_SPLIT : 0);
-            Claim claim = Positions.newClaim(flags, cash, earning, metered ? sums.usedCells : 0);
-            positions.write(offset + Positions.HOLDER_BYTES, Positions.CLAIM_BYTES, Claim.unwrap(claim));
-            context.positionsAt = offset + Positions.HEAD_BYTES;
-            _writeDeliveries(context, metered, premium);
+            sums.positions.write(offset, Positions.HOLDER_BYTES, Holder.unwrap(holder));
+            uint256 count = (sums.positionsEnd - sums.deliveriesAt) / Deliveries.BYTES;
+            Claim claim = Positions.newClaim(flags, cash, earning, count);
+            sums.positions
+                .overwrite(offset + Positions.HOLDER_BYTES, Positions.CLAIM_BYTES, Claim.unwrap(claim));
             if (!context.flexibility) return;
             uint256 baseline = fills.unsigned(context.fillsAt, Wire.BASELINE_BYTES);
-            positions.write(context.positionsAt, Wire.BASELINE_BYTES, baseline);
-            context.positionsAt += Wire.BASELINE_BYTES;
+            sums.positions.write(sums.positionsEnd, Wire.BASELINE_BYTES, baseline);
+            sums.positionsEnd += Wire.BASELINE_BYTES;
             context.fillsAt += Wire.BASELINE_BYTES;
         }
-    }
-
-    /// @dev Empties the bid's cells into the tally, and into deliveries if its account is metered.
-    function _writeDeliveries(Context memory context, bool metered, int256 premium) private pure {
-        (Cell[] memory cells, uint256[] memory tradedJ) = (context.sums.cells, context.tally.tradedJ);
-        // A cell has at most 2^58 J, and a price with its premium 50 bits.
-        unchecked {
-            for ((uint256 i, uint256 left) = (0, context.sums.usedCells); left != 0; ++i) {
-                Cell memory cell = cells[i];
-                if (cell.quantityJ == 0) continue;
-                tradedJ[i] += cell.quantityJ;
-                if (metered) {
-                    int256 price = cell.worstPrice + (i % 2 == 1 ? premium : -premium);
-                    Delivery delivery = Deliveries.pack(i, cell.quantityJ, price);
-                    context.positions.write(context.positionsAt, Deliveries.BYTES, Delivery.unwrap(delivery));
-                    context.positionsAt += Deliveries.BYTES;
-                }
-                cell.quantityJ = 0;
-                --left;
-            }
-        }
-        context.sums.usedCells = 0;
     }
 }

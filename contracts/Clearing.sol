@@ -22,7 +22,7 @@ import {
 } from "./Types.sol";
 import {ICalendar} from "./interfaces/ICalendar.sol";
 import {Approval, CheckedChunk, IClearing} from "./interfaces/IClearing.sol";
-import {IRegistry} from "./interfaces/IRegistry.sol";
+import {IRegistry, Seat} from "./interfaces/IRegistry.sol";
 import {IResultVerifier} from "./interfaces/IResultVerifier.sol";
 import {Signatures} from "./libraries/Signatures.sol";
 
@@ -74,7 +74,7 @@ contract Clearing is ChunkChecker, IClearing {
 
         _checkChunk(context, terms.bidding, chunk);
         _checked[context.resultHash][index] =
-            CheckedChunk(bytes30(keccak256(context.positions)), uint16(context.metered));
+            CheckedChunk(bytes30(keccak256(context.sums.positions)), uint16(context.metered));
         bytes memory nextTally = "";
         if (context.tally.chunks == header.chunkHashes.length) {
             _conclude(context, terms, header.lossesJ);
@@ -82,7 +82,9 @@ contract Clearing is ChunkChecker, IClearing {
             nextTally = abi.encode(context.tally);
             _tallyHash[context.resultHash] = keccak256(nextTally);
         }
-        emit ChunkChecked(context.round, context.resultHash, index, chunk.fills, context.positions, nextTally);
+        emit ChunkChecked(
+            context.round, context.resultHash, index, chunk.fills, context.sums.positions, nextTally
+        );
         if (terms.verifier != address(0)) IResultVerifier(terms.verifier).verifyChunk(header, index, chunk);
     }
 
@@ -93,21 +95,21 @@ contract Clearing is ChunkChecker, IClearing {
             vote.verifier == address(0) || IResultVerifier(vote.verifier).proofOf(resultHash) != Proof.None,
             ResultNotProven(resultHash)
         );
-        (address[] memory oracles, uint256 quorum) = REGISTRY.signers(committee);
         bytes32 digest = _hashTypedDataV4(keccak256(abi.encode(APPROVAL_TYPEHASH, round, resultHash)));
-        uint32 bits = vote.approvals;
+        (uint32 bits, bool hasQuorum) = (vote.approvals, false);
         for (uint256 i = 0; i < approvals.length; ++i) {
             address oracle = approvals[i].oracle;
-            uint32 bit = _oracleBit(oracles, oracle);
+            Seat memory seat = _seatOf(committee, oracle);
             require(
                 oracle == msg.sender || Signatures.isBy(oracle, digest, approvals[i].signature),
                 BadSignature(oracle)
             );
-            if (bits & bit == 0) emit ResultApproved(round, resultHash, oracle);
-            bits |= bit;
+            if (bits & seat.bit == 0) emit ResultApproved(round, resultHash, oracle);
+            bits |= seat.bit;
+            hasQuorum = _countBits(bits) >= seat.quorum;
         }
         vote.approvals = bits;
-        if (_countBits(bits) >= quorum) _accept(round, resultHash, committee, true);
+        if (hasQuorum) _accept(round, resultHash, committee, true);
     }
 
     /// @inheritdoc IClearing
@@ -123,7 +125,7 @@ contract Clearing is ChunkChecker, IClearing {
 
     /// @inheritdoc IClearing
     function voidResult(uint24 round, string calldata reason) external {
-        address arbiter = REGISTRY.committee(EXCHANGE.getRound(round).committee).arbiter;
+        address arbiter = REGISTRY.arbiter(EXCHANGE.getRound(round).committee);
         require(msg.sender == arbiter, NotArbiter(msg.sender));
         emit ResultVoided(round, reason);
         EXCHANGE.voidRound(round);
@@ -183,7 +185,7 @@ contract Clearing is ChunkChecker, IClearing {
 
     function _accept(uint24 round, bytes32 resultHash, uint24 committee, bool byQuorum) private {
         uint256 windowS = _votes[resultHash].voidWindowS;
-        if (windowS != 0 && REGISTRY.committee(committee).arbiter == address(0)) windowS = 0;
+        if (windowS != 0 && REGISTRY.arbiter(committee) == address(0)) windowS = 0;
         uint32 payableAt = (block.timestamp + windowS).toUint32();
         accepted[round] = resultHash;
         emit ResultAccepted(round, resultHash, payableAt, byQuorum);
@@ -194,9 +196,7 @@ contract Clearing is ChunkChecker, IClearing {
     function _checkPoster(uint24 round, Terms memory terms) private view {
         uint24 committee = _committeeOfOpen(round);
         if (terms.verifier == address(0) || block.timestamp < oraclesLateAt(terms)) {
-            // slither-disable-next-line unused-return (the quorum does not matter here)
-            (address[] memory oracles,) = REGISTRY.signers(committee);
-            _oracleBit(oracles, msg.sender);
+            _seatOf(committee, msg.sender);
         }
         require(block.timestamp >= bookCloses(terms.bidding), NotClearingTime(round));
     }
@@ -216,6 +216,13 @@ contract Clearing is ChunkChecker, IClearing {
         Round memory state = EXCHANGE.getRound(round);
         require(state.phase == Phase.Open && block.timestamp < state.resultDeadline, NotClearingTime(round));
         return state.committee;
+    }
+
+    /// @dev Requires that an account is one of a committee's oracles.
+    function _seatOf(uint24 committee, address account) private view returns (Seat memory seat) {
+        // slither-disable-next-line calls-loop (the registry is fixed, and this is a view)
+        seat = REGISTRY.seat(committee, account);
+        require(seat.bit != 0, NotOracle(account));
     }
 
     function _checkCommitted(Header calldata header, Chunk calldata chunk, uint256 index) private pure {
@@ -251,13 +258,6 @@ contract Clearing is ChunkChecker, IClearing {
                 LossesOutOfBounds(period, declaredJ, boundJ)
             );
         }
-    }
-
-    function _oracleBit(address[] memory oracles, address account) private pure returns (uint32) {
-        for (uint256 i = 0; i < oracles.length; ++i) {
-            if (oracles[i] == account) return uint32(2 ** i);
-        }
-        revert NotOracle(account);
     }
 
     function _countBits(uint32 bits) private pure returns (uint256 count) {

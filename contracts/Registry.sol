@@ -6,7 +6,7 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
 import {Committee, Parts, Role} from "./Types.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
-import {IRegistry} from "./interfaces/IRegistry.sol";
+import {IRegistry, Seat} from "./interfaces/IRegistry.sol";
 
 /// @title The operator's contract
 contract Registry is IRegistry, Ownable2Step {
@@ -17,6 +17,7 @@ contract Registry is IRegistry, Ownable2Step {
     /// @inheritdoc IRegistry
     mapping(address account => uint256) public registrationCount;
     Committee[] private _committees;
+    mapping(uint256 id => mapping(address oracle => Seat)) private _seats;
 
     constructor(Parts memory parts, Committee memory first) Ownable(msg.sender) {
         EXCHANGE = IExchange(parts.exchange);
@@ -54,8 +55,13 @@ contract Registry is IRegistry, Ownable2Step {
     }
 
     /// @inheritdoc IRegistry
-    function signers(uint256 id) external view returns (address[] memory oracles, uint256 quorum) {
-        return (_committees[id].oracles, _committees[id].quorum);
+    function seat(uint256 id, address account) external view returns (Seat memory) {
+        return _seats[id][account];
+    }
+
+    /// @inheritdoc IRegistry
+    function arbiter(uint256 id) external view returns (address) {
+        return _committees[id].arbiter;
     }
 
     /// @inheritdoc IRegistry
@@ -83,6 +89,7 @@ contract Registry is IRegistry, Ownable2Step {
         for (uint256 i = 0; i < count; ++i) {
             require(next.oracles[i] > previous, BadCommittee());
             previous = next.oracles[i];
+            _seats[_committees.length][previous] = Seat(uint32(2 ** i), next.quorum);
         }
         _committees.push(next);
         emit Appointed(currentCommittee(), next);

@@ -37,7 +37,7 @@ TEST_RUNS = (
     ["--match-contract", "^LimitsTest", "--match-test", "Refused"],
 )
 CHECKS = (
-    r"_check\w+|\w+\.check\w*|_oracleBit|_beforeGate|_matchTrade|_countReplaced"
+    r"_check\w+|\w+\.check\w*|_seatOf|_beforeGate|_matchTrade|_countReplaced"
     r"|_authorize|_inPhase|_admit|_spend"
 )
 CHECK_CALL = rf"(?:revert \w+|{CHECKS})\("

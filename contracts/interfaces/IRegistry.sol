@@ -3,6 +3,12 @@ pragma solidity 0.8.39;
 
 import {Committee, Role} from "../Types.sol";
 
+/// @dev All that counting an oracle's approval needs, in one storage slot. It is zero for any other account.
+struct Seat {
+    uint32 bit; // a different one for each oracle of the committee
+    uint8 quorum;
+}
+
 /// @title What the operator decides: who may bid, and who serves the rounds
 /// @notice The operator has no power over a balance, or over the terms, committee and bids of an open round.
 interface IRegistry {
@@ -56,8 +62,11 @@ interface IRegistry {
     /// @notice Returns a committee by its number.
     function committee(uint256 id) external view returns (Committee memory);
 
-    /// @notice Returns who signs a committee's results, for less gas than `committee`.
-    function signers(uint256 id) external view returns (address[] memory oracles, uint256 quorum);
+    /// @notice Returns an account's seat among a committee's oracles, for less gas than `committee`.
+    function seat(uint256 id, address account) external view returns (Seat memory);
+
+    /// @notice Returns a committee's arbiter, or zero, likewise.
+    function arbiter(uint256 id) external view returns (address);
 
     /// @notice Returns who meters a committee's rounds and who shares in their earn split, likewise.
     function settlers(uint256 id) external view returns (address meter, address provider);

@@ -16,6 +16,18 @@ library Deliveries {
         return Delivery.wrap((cell << 112) | (totalJ << 56) | uint56(uint256(price)));
     }
 
+    /// @dev Returns a delivery with more energy. The sum must fit its field.
+    function plus(Delivery self, uint256 moreJ) internal pure returns (Delivery) {
+        unchecked {
+            return Delivery.wrap(Delivery.unwrap(self) + (moreJ << 56));
+        }
+    }
+
+    /// @dev Returns a delivery with another worst price, which must fit its field.
+    function withPrice(Delivery self, int256 price) internal pure returns (Delivery) {
+        return Delivery.wrap((Delivery.unwrap(self) >> 56 << 56) | uint56(uint256(price)));
+    }
+
     function period(Delivery self) internal pure returns (uint256) {
         return Delivery.unwrap(self) >> 113;
     }

@@ -6,6 +6,7 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {Chunk, Header, Parts, Proof, Role, Rule, Terms} from "../Types.sol";
 import {ICalendar} from "../interfaces/ICalendar.sol";
 import {IResultVerifier} from "../interfaces/IResultVerifier.sol";
+import {Fills} from "../libraries/Fills.sol";
 import {Entry, Order, Wire} from "../libraries/Wire.sol";
 import {Fingerprint} from "./Fingerprint.sol";
 import {INodalProver, Network, ProofChunk} from "./INodalProver.sol";
@@ -39,7 +40,6 @@ contract NodalVerifier is INodalProver, IResultVerifier {
 
     uint256 private constant PAGE_PRICES = 512;
     uint256 private constant PRICE_BYTES = 6;
-    uint256 private constant FILL_BYTES = 6;
     /// @dev The fewest joules that one per unit may be in a period, which bounds every injection.
     uint256 private constant LEAST_BASE_J = 1 << 12;
 
@@ -197,10 +197,10 @@ contract NodalVerifier is INodalProver, IResultVerifier {
                 bool isRetailer = entry.role() == uint256(Role.Retailer);
                 uint256 count = payload.orderCount();
                 for (uint256 i = 0; i < count; ++i) {
-                    sum += _orderTerms(
-                        reading, payload.orderAt(i), fills.unsigned(fillsAt, FILL_BYTES), isRetailer
-                    );
-                    fillsAt += FILL_BYTES;
+                    Order order = payload.orderAt(i);
+                    uint256 filledJ;
+                    (filledJ, fillsAt) = Fills.read(fills, fillsAt, order);
+                    sum += _orderTerms(reading, order, filledJ, isRetailer);
                 }
             }
         }

@@ -13,6 +13,7 @@ from te_chain.core.results import NodalPrice, Result
 from te_chain.core.terms import Rule
 from te_chain.ledger.contract import items, pack
 from te_chain.ledger.documents import encode_document
+from te_chain.ledger.fills import encode_quantity
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.opening import NO_HASH
 from te_chain.ledger.records import Entry, RoundRecord, next_tally
@@ -22,6 +23,8 @@ from te_chain.ledger.wire import BASELINE_BYTES, DELIVERY_BYTES, POSITION_BYTES,
 EVIDENCE_FORMAT = 1
 PRICE_PARTS = ("energy_nano", "loss_nano", "congestion_nano", "voltage_nano")
 PAGE_PRICES = 512
+# The contract has a quick loop for these rules. Under the first, the verifier reads each order too.
+_NODAL_ORDER_GAS = {Rule.NODAL: 2_100, Rule.DAY_AHEAD: 1_400}
 
 # Signatures by trade index and signer.
 TradeSignatures = Mapping[tuple[int, str], bytes]
@@ -220,27 +223,33 @@ def _pieces(record: RoundRecord, book: Book, result: Result, signatures: TradeSi
         trades = sum(len(sides.get(place, ())) for place in places)
         yield Chunk(
             book=entry.word.to_bytes(32) + entry.payload,
-            fills=_fills(terms.rule, book, result, places, sides),
+            fills=_fills(record, book, result, places, sides),
             pages=pages if terms.rule.uses_price_table else set(),
             positions=1,
             position_bytes=POSITION_BYTES
             + BASELINE_BYTES
             + (deliveries_bytes if record.version > 1 else 7 * terms.periods),
             readings=terms.periods * metered,
-            gas=_gas(entry, terms.periods, trades),
+            gas=_gas(record, entry, trades),
         )
 
 
-def _fills(rule: Rule, book: Book, result: Result, places: range, sides: Mapping[int, list[bytes]]) -> bytes:
+def _fills(
+    record: RoundRecord, book: Book, result: Result, places: range, sides: Mapping[int, list[bytes]]
+) -> bytes:
+    rule = record.opening.terms.rule
     if rule is Rule.BILATERAL:
         return b"".join(
             len(sides.get(place, ())).to_bytes(2) + b"".join(sides.get(place, ())) for place in places
         )
-    fills = result.fills[places.start : places.stop]
-    prices = (b"" if rule.uses_price_table else signed_bytes(fill.price_nano, 6) for fill in fills)
-    data = b"".join(fill.quantity_j.to_bytes(6) + price for fill, price in zip(fills, prices, strict=True))
+    orders, fills = book.orders[places.start : places.stop], result.fills[places.start : places.stop]
+    data = b"".join(
+        encode_quantity(fill.quantity_j, order, record.version)
+        + (b"" if rule.uses_price_table else signed_bytes(fill.price_nano, 6))
+        for order, fill in zip(orders, fills, strict=True)
+    )
     if rule is Rule.DAY_AHEAD:
-        return data + uplift_value(book.orders[places.start : places.stop], fills).to_bytes(16)
+        return data + uplift_value(orders, fills).to_bytes(16)
     if rule.is_flexibility:
         return data + signed_bytes(
             result.baselines_j.get(book.orders[places.start].participant, 0), BASELINE_BYTES
@@ -273,5 +282,8 @@ def _trade_sides(
     return sides
 
 
-def _gas(entry: Entry, periods: int, trades: int) -> int:
-    return 5_000 + 3_000 * order_count(entry.payload) + 500 * periods + 40_000 * trades
+def _gas(record: RoundRecord, entry: Entry, trades: int) -> int:
+    """Returns more than the gas of checking a bid, apart from its bytes."""
+    terms = record.opening.terms
+    order_gas = _NODAL_ORDER_GAS.get(terms.rule, 3_000) if record.version > 1 else 3_000
+    return 5_000 + order_gas * order_count(entry.payload) + 500 * terms.periods + 40_000 * trades

@@ -8,6 +8,7 @@ from te_chain.core.results import Fill, NodalPrice, Result, Trade, bilateral_fil
 from te_chain.core.terms import Rule
 from te_chain.core.units import MAX_PRICE_NANO
 from te_chain.ledger.documents import UnreadableError
+from te_chain.ledger.fills import read_quantity_j
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.posting import EVIDENCE_FORMAT, PRICE_PARTS, price_pages
 from te_chain.ledger.records import Proposal, RoundRecord
@@ -40,9 +41,9 @@ def read_result(ledger: Ledger, record: RoundRecord, book: Book, proposal: Propo
                     reader.take(reader.unsigned(2) if record.version > 1 else 65)
             elif terms.rule.uses_price_table:
                 cell = 0 if terms.rule is Rule.FLEX_UNIFORM else order.period * bus_count + order.bus
-                fills[place] = Fill(reader.unsigned(6), prices[cell].price_nano)
+                fills[place] = Fill(read_quantity_j(reader, order, record.version), prices[cell].price_nano)
             else:
-                fills[place] = Fill(reader.unsigned(6), reader.signed(6))
+                fills[place] = Fill(read_quantity_j(reader, order, record.version), reader.signed(6))
         if terms.rule is Rule.DAY_AHEAD:
             reader.take(16)
         elif terms.rule.is_flexibility and (baseline_j := reader.signed(BASELINE_BYTES)):

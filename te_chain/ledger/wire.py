@@ -127,7 +127,7 @@ def decode_positions(data: bytes, terms: Terms) -> list[Position]:
             scheduled_j[period] += delivery.quantity_j if sells != terms.downward else -delivery.quantity_j
         baseline_j = reader.signed(BASELINE_BYTES) if terms.rule.is_flexibility else 0
         money = (lock_micro, earn_nano, bool(flags & 2), cash_units, earning_units)
-        energy = (tuple(scheduled_j) if flags & 1 else None, baseline_j, tuple(deliveries))
+        energy = (tuple(scheduled_j) if flags & 1 else None, baseline_j, tuple(sorted(deliveries)))
         positions.append(Position(account, *money, *energy, data[start : reader.offset]))
     return positions
 

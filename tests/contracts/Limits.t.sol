@@ -17,8 +17,8 @@ contract LimitsTest is UnitTest {
     event log_named_uint(string key, uint256 val);
 
     function test_LargestBidUnderEachKindOfFill() public {
-        _largestBid(Rule.DayAhead, abi.encodePacked(uint48(1)), new bytes(16));
-        _largestBid(Rule.RealTime, abi.encodePacked(uint48(1), price(-1)), "");
+        _largestBid(Rule.DayAhead, fillJ(1), new bytes(16));
+        _largestBid(Rule.RealTime, abi.encodePacked(fillJ(1), price(-1)), "");
     }
 
     function test_LargestAmendment() public {
@@ -60,8 +60,7 @@ contract LimitsTest is UnitTest {
         }
         _bid(round, retailer, orders);
         _bid(round, grid, order(SELL, 0, 0, 1024, -PRICE));
-        Result memory result =
-            _result(round, abi.encodePacked(repeat(hex"000000000001", 1024), uint48(1024)), "");
+        Result memory result = _result(round, abi.encodePacked(repeat(fillJ(1), 1024), fillJ(1024)), "");
         result.pages = new bytes[](48);
         for (uint256 i = 0; i < 48; ++i) {
             result.pages[i] = repeat(price(-1), 512);
@@ -110,7 +109,7 @@ contract LimitsTest is UnitTest {
 
     function test_BookStuffedWithReplacedBidsAndTinyOrdersStillSettles() public {
         _stuff();
-        bytes memory fills = bytes.concat(repeat(fill(10), 2), new bytes(6 * 1024));
+        bytes memory fills = bytes.concat(repeat(fill(10), 2), repeat(fill(0), 1024));
         _settleWithinBlocks(_result(round, fills, repeat(price(7), 4)));
         _assertGain(alice, 70);
         _assertGain(carol, 0);
@@ -131,7 +130,7 @@ contract LimitsTest is UnitTest {
         round = _open(terms);
         _register(grid, Role.Grid, 0, type(uint32).max);
         _bid(round, grid, order(SELL | REACTIVE, 0, 0, 2 ** 40, 0));
-        bytes memory fills = abi.encodePacked(uint48(2 ** 40), type(int48).max);
+        bytes memory fills = abi.encodePacked(WHOLE, type(int48).max);
         _refused(_result(round, fills, ""), E.SafeCastOverflowedIntDowncast.selector);
     }
 
@@ -175,7 +174,7 @@ contract LimitsTest is UnitTest {
             _bid(round, account, orders);
             _charge(account, address(5000 + i), 1001);
         }
-        return _result(round, repeat(hex"000000000001", 2 * traded * count), repeat(price(7), length));
+        return _result(round, repeat(fillJ(1), 2 * traded * count), repeat(price(7), length));
     }
 
     function _stuff() private {

@@ -226,7 +226,7 @@ contract SharedPeriodTest is UnitTest {
         uint24 round = _open(terms);
         _bid(round, alice, order(SELL, 0, 1, 10, 0));
         _bid(round, grid, order(BUY, 0, 0, 10, 0));
-        _pay(_result(round, repeat(abi.encodePacked(uint48(10), price(0)), 2), ""));
+        _pay(_result(round, repeat(abi.encodePacked(WHOLE, price(0)), 2), ""));
         _meter(readingJ(5), readingJ(5));
         _assertGain(alice, 0);
     }

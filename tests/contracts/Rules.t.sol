@@ -6,6 +6,7 @@ import "./support/Encoding.sol";
 import {E} from "./support/Errors.sol";
 import {Result} from "./support/Fixture.sol";
 import {UnitTest} from "./support/UnitTest.sol";
+import {vm} from "./support/Vm.sol";
 
 /// @notice Under each market rule, wrong results are refused by name, and the right one then settles.
 contract RulesTest is UnitTest {
@@ -14,9 +15,50 @@ contract RulesTest is UnitTest {
     function test_Nodal_FillPastItsOrder() public {
         round = _pair(Rule.Nodal);
         _refusedWith(
-            _result(round, abi.encodePacked(uint48(10 * KWH + 1), fill(10)), _prices(7, 7)),
+            _result(round, abi.encodePacked(fillJ(10 * KWH + 1), fill(10)), _prices(7, 7)),
             abi.encodeWithSelector(E.Overfilled.selector, alice, 0, 10 * KWH + 1, 10 * KWH)
         );
+    }
+
+    function test_Nodal_AFillMayBeMarkedAsWhole() public {
+        round = _pair(Rule.Nodal);
+        _finish(_result(round, bytes.concat(WHOLE, fill(10)), _prices(7, 7)));
+        _assertGain(alice, 70);
+        _assertGain(bob, -70);
+    }
+
+    function test_Nodal_PricesAreReadFromEachPageInAnyOrder() public {
+        Terms memory terms = _terms(Rule.Nodal);
+        terms.bidding.busCount = 514;
+        round = _open(terms);
+        _bid(round, retailer, bytes.concat(_load(513), _load(511), _load(512)));
+        _bid(round, grid, SELL, 3, 4);
+        Result memory result = _result(round, repeat(WHOLE, 4), "");
+        result.pages = new bytes[](2);
+        // What a page holds past 512 prices belongs to no bus.
+        (result.pages[0], result.pages[1]) = (repeat(price(5), 514), price(6));
+        _refusedWith(result, abi.encodeWithSelector(E.PriceMissing.selector, 513, 0));
+        result.pages[1] = bytes.concat(price(6), price(8));
+        _finish(result);
+        _assertGain(retailer, -19);
+        _assertGain(grid, 15);
+    }
+
+    function test_RealTime_FillsOfOnePeriodAndSideMakeOneDeliveryAtTheWorstPrice() public {
+        round = _open(Rule.RealTime);
+        bytes memory orders = bytes.concat(_order(alice, SELL, 1, 1), _order(alice, BUY, 1, 9));
+        _bid(round, alice, repeat(orders, 3));
+        _bid(round, bob, repeat(_order(bob, BUY, 1, 9), 2));
+        bytes memory fills = bytes.concat(fillAt(1, 3), fillAt(1, 8), fillAt(1, 4), fillAt(1, 6));
+        fills = bytes.concat(fills, fillAt(1, 2), fillAt(1, 7), fillAt(0, 0), fillAt(0, 0));
+        bytes memory chunk = positions[_post(_result(round, fills, ""))][0];
+        vm.assertEq(chunk.length, 2 * 59 + 2 * 16, "two deliveries, and none for an unfilled bid");
+        bytes memory sold = abi.encodePacked(uint16(1), uint56(3 * KWH), int56(4 * PRICE));
+        bytes memory bought = abi.encodePacked(uint16(0), uint56(3 * KWH), int56(6 * PRICE));
+        vm.assertTrue(
+            keccak256(slice(chunk, 57, 34)) == keccak256(bytes.concat(hex"0002", sold, bought)), "deliveries"
+        );
+        vm.assertEq(field(chunk, 91 + 32, 1), 3, "an unfilled bid is metered, and in the split");
     }
 
     function test_Nodal_PricePastALimit() public {
@@ -86,7 +128,7 @@ contract RulesTest is UnitTest {
             _withLosses(bytes.concat(fill(9), fill(10)), _prices(4, 10), -1), E.LossesOutOfBounds.selector
         );
         // The bound is half a kWh and 5% of the 10 sold.
-        Result memory result = _result(round, abi.encodePacked(fill(10), uint48(9 * KWH - 1)), _prices(7, 10));
+        Result memory result = _result(round, abi.encodePacked(fill(10), fillJ(9 * KWH - 1)), _prices(7, 10));
         result.lossesJ[0] = int256(KWH + 1);
         _refusedWith(result, abi.encodeWithSelector(E.LossesOutOfBounds.selector, 0, KWH + 1, KWH));
         _finish(_withLosses(bytes.concat(fill(10), fill(9)), _prices(7, 10), 1));
@@ -174,7 +216,7 @@ contract RulesTest is UnitTest {
         _refused(_withLosses(fills, "", -1), E.LossesOutOfBounds.selector);
         _refused(_withLosses(fills, "", 49), E.EnergyImbalance.selector);
         Result memory result =
-            _result(round, abi.encodePacked(uint48(9.5 * 3.6e6), price(8), fillAt(10, 8), fillAt(50, 1)), "");
+            _result(round, abi.encodePacked(fillJ(9.5 * 3.6e6), price(8), fillAt(10, 8), fillAt(50, 1)), "");
         result.lossesJ[0] = -int256(KWH / 2);
         _clear(result);
         bytes memory readings = bytes.concat(readingJ(9.5 * 3.6e6), reading(-10), reading(0));
@@ -296,6 +338,10 @@ contract RulesTest is UnitTest {
         round = _open(rule);
         _bid(round, alice, SELL, 3, 4);
         _bid(round, bob, SELL, 3, 6);
+    }
+
+    function _load(uint256 bus) private pure returns (bytes memory) {
+        return order(TAKER, 0, bus, KWH, 20 * PRICE);
     }
 
     function _withLosses(bytes memory fills, bytes memory prices, int256 kwh)

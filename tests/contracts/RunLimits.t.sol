@@ -52,7 +52,7 @@ abstract contract FullestDay is UnitTest {
         for (uint256 i = 0; i < rounds; ++i) {
             Terms memory terms = _soon(Rule.RealTime, DAY + 150, periodS);
             (terms.bidding.periods, terms.sponsorBond) = (count, 0);
-            this.addRound(terms, orders, repeat(abi.encodePacked(uint48(1000), price(0)), 2 * uint256(count)));
+            this.addRound(terms, orders, repeat(abi.encodePacked(fillJ(1000), price(0)), 2 * uint256(count)));
         }
         vm.warp(tariff.end);
         for (uint24 round = exchange.roundCount(); round != 0; --round) {

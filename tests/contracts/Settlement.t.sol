@@ -244,7 +244,7 @@ contract SettlementTest is UnitTest {
         round = _open(Rule.Nodal);
         _bid(round, alice, order(SELL, 0, 1, 1000, PRICE));
         _bid(round, bob, order(BUY, 0, 2, 1000, PRICE));
-        _finish(_result(round, repeat(abi.encodePacked(uint48(1000)), 2), repeat(price(1), 4)));
+        _finish(_result(round, repeat(fillJ(1000), 2), repeat(price(1), 4)));
         vm.assertEq(_free(alice), 1000e6 + 277, "277.8 rounded down");
         vm.assertEq(_free(bob), 1000e6 - 278, "277.8 rounded up");
         vm.assertEq(_free(dso), 1, "dust");

@@ -11,6 +11,7 @@ from te_chain.core.proofs import Proof
 from te_chain.core.terms import Rule
 from te_chain.ledger import proving
 from te_chain.ledger.contract import Contract, creation, items, pack
+from te_chain.ledger.fills import encode_quantity
 from te_chain.ledger.posting import price_pages
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets.nodal.proof import build_witness, pack_network
@@ -49,7 +50,8 @@ class Bench:
             for bid in auction.book.bids
             for payload in encode_payloads(bid)
         )
-        fills = b"".join(fill.quantity_j.to_bytes(6) for fill in result.fills)
+        pairs = zip(result.fills, auction.book.orders, strict=True)
+        fills = b"".join(encode_quantity(fill.quantity_j, order, 2) for fill, order in pairs)
         self.pages, self._posted = price_pages(result.prices, Rule.NODAL), self._posted + 1
         self.header = _zero(items(proving.VERIFIER, "function")["prove"].inputs[0]) | {
             "round": self._posted,

@@ -84,7 +84,7 @@ contract BillingProperties is Dice {
         (uint256 quantityJ, int256 agreed) = (1 + _below(5 * KWH), _between(-5e9, 20e9));
         _bid(round, alice, order(sells ? SELL : BUY, 0, 1, quantityJ, agreed));
         _bid(round, grid, order(sells ? BUY : SELL, 0, 0, quantityJ, agreed));
-        _clear(_result(round, repeat(abi.encodePacked(uint48(quantityJ), int48(agreed)), 2), ""));
+        _clear(_result(round, repeat(abi.encodePacked(WHOLE, int48(agreed)), 2), ""));
         tradedJ += int256(quantityJ);
         if (!sells) agreed = -agreed;
         if (agreed > bestPrice) bestPrice = agreed;

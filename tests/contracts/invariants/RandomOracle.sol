@@ -175,7 +175,7 @@ abstract contract RandomOracle is Dice {
                 fills = bytes.concat(fills, _sides(work, line));
                 continue;
             }
-            fills = abi.encodePacked(fills, uint48(line.filledJ));
+            fills = bytes.concat(fills, line.filledJ == line.quantityJ ? WHOLE : fillJ(line.filledJ));
             if (rule == Rule.FlexPayAsBid || line.flags & REACTIVE != 0) {
                 fills = abi.encodePacked(fills, int48(line.limit));
             } else if (rule == Rule.Continuous || rule == Rule.RealTime) {

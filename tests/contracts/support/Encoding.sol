@@ -5,6 +5,7 @@ pragma solidity 0.8.39;
 
 uint256 constant KWH = 3_600_000;
 int256 constant PRICE = 1e9; // one token for a kWh
+bytes constant WHOLE = hex"01"; // the fill of all of an order
 bytes constant NO_READING = hex"00000000000000";
 
 uint8 constant BUY = 0;
@@ -36,8 +37,12 @@ function payload(bytes memory orders) pure returns (bytes memory) {
     return abi.encodePacked(uint16(orders.length / 16), orders);
 }
 
+function fillJ(uint256 quantityJ) pure returns (bytes memory) {
+    return quantityJ == 0 ? bytes(hex"00") : abi.encodePacked(uint8(2), uint48(quantityJ));
+}
+
 function fill(uint256 kwh) pure returns (bytes memory) {
-    return abi.encodePacked(uint48(kwh * KWH));
+    return fillJ(kwh * KWH);
 }
 
 function fillAt(uint256 kwh, int256 tokens) pure returns (bytes memory) {
