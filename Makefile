@@ -6,6 +6,10 @@ INSTALL := tools/install .venv -c constraints.txt
 # The solvers' matrices are small, so threads only get in each other's way.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
+# The tests start hundreds of Python processes, and each would compile what it imports again.
+unexport PYTHONDONTWRITEBYTECODE
+# One more than the cores, because many tests spend time waiting for a node, a service or a browser.
+WORKERS ?= $(shell echo $$(($$(env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN) + 1)))
 
 .PHONY: demo quick test docs lint artifacts brownie package bench invariants proofs mutants
 
@@ -18,7 +22,7 @@ quick: .venv/tools node_modules/.installed
 
 test: .venv/tools node_modules/.installed
 	tools/test-contracts
-	$(BIN)/pytest -n auto --dist worksteal --ignore tests/brownie
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal --ignore tests/brownie
 
 # Builds the manual into build/site. It runs the notebook, and fails on a broken link or anchor.
 docs: .venv/tools node_modules/.installed

@@ -1,8 +1,15 @@
+import gc
 import os
 
 import pytest
 
 from tests.chain.processes import run_anvil, run_node
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector the libraries and the collected tests, which live until the end."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

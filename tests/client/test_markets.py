@@ -4,13 +4,14 @@ from pathlib import Path
 
 import pytest
 
-from te_chain import Key, Orders, run_scenario
+from te_chain import Key, Orders
 from te_chain.agents import load_agent
 from te_chain.client.automatic import AgentBidder, StandingBidder
 from te_chain.client.from_scenario import read_scenario_round, register_applicants
 from te_chain.client.members import Application
 from te_chain.core.orders import Role
 from tests.client.cast import KEYS, ORACLES, SCENARIO, deployed, take_turns
+from tests.simulation.examples import checked_run
 
 
 def settle(market, services):
@@ -24,7 +25,7 @@ def settle(market, services):
 
 
 @pytest.mark.parametrize("example", ["ieee13-day-ahead", "ieee33-real-time"])
-def test_the_services_pay_what_one_process_pays(example):
+def test_the_services_pay_what_one_process_pays(example, tmp_path):
     market, script = deployed(), read_scenario_round(example)
     market.deposit(KEYS["dso"], 10**9, mint=True, pledge=True)
     market.open(KEYS["operator"], example)
@@ -37,7 +38,7 @@ def test_the_services_pay_what_one_process_pays(example):
         market.deposit(keys[bid.participant], 10**8, mint=True)
         market.bid(keys[bid.participant], 1, Orders.fixed_load() if bid.role is Role.RETAILER else orders)
     payouts = settle(market, [market.oracle(KEYS[name]) for name in ORACLES[:2]])
-    expected = run_scenario(example)["payouts"]
+    expected = checked_run(example, tmp_path)["payouts"]
     assert {name: paid * 10**6 for name, paid in payouts.items() if paid} == {
         name: units for name, units in expected.items() if units
     }

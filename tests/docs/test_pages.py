@@ -18,6 +18,17 @@ INTERPRETERS = {"sh": ["bash", "-e"], "python": [sys.executable]}
 BLOCK = re.compile(r"^(<!-- not run -->\s*\n)?( *)```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 TIMEOUT_S = 900  # Only against a hang. A page takes about a minute at most.
 
+# Opening a keystore takes a second by design, and the pages open about sixty. So here `key new` writes them
+# at a low scrypt cost, as the other tests do. tests/chain/test_keys.py covers the real cost.
+QUICK_KEYS = """#!/bin/sh
+[ "$1 $2" = "key new" ] || exec "{python.parent}/te-chain" "$@"
+exec "{python}" -c '
+from te_chain.chain import save_key
+from te_chain.cli import main
+save_key.__kwdefaults__["scrypt_cost"] = 2**4
+main()' "$@"
+"""
+
 
 def scripts(text):
     """One script for each language, the shell's first, since Python may read the files that it writes."""
@@ -31,11 +42,14 @@ def scripts(text):
 def run_page(text, tmp_path):
     folder, log = tmp_path / "empty", tmp_path / "output.txt"
     folder.mkdir()
+    (command := tmp_path / "bin" / "te-chain").parent.mkdir()
+    command.write_text(QUICK_KEYS.format(python=Path(sys.executable)))
+    command.chmod(0o755)
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     env = {name: value for name, value in os.environ.items() if not name.startswith("TE_CHAIN_")}
-    env |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}", "PORT": str(port)}
-    env["TMPDIR"] = str(tmp_path)
+    env["PATH"] = os.pathsep.join([str(command.parent), str(Path(sys.executable).parent), env["PATH"]])
+    env |= {"PORT": str(port), "TMPDIR": str(tmp_path)}
     for language, script in scripts(text).items():
         path = tmp_path / f"page.{language}"
         path.write_text(script, encoding="utf-8")

@@ -1,5 +1,6 @@
 import json
 import sys
+from copy import copy, deepcopy
 
 import pandapower as pp
 import pandapower.networks as library
@@ -8,6 +9,7 @@ import pytest
 from te_chain.core.errors import InputError
 from te_chain.inputs.messages import InputWarning
 from te_chain.inputs.networks import read_network
+from te_chain.inputs.networks.pandapower_files import simbench_net
 from te_chain.inputs.scenario import scenario_from_files
 from te_chain.markets import market
 from te_chain.scenarios import load_simulation
@@ -92,12 +94,13 @@ def grid(name):
             if name == "cigre-lv"
             else library.create_cigre_network_mv("all")
         )
-    net = pytest.importorskip("simbench").get_simbench_net(name)
+    pytest.importorskip("simbench")
+    net = copy(simbench_net(name))  # The cached grid, which takes seconds to read, must stay as it is.
     del net["profiles"]
-    return net
+    return deepcopy(net)
 
 
-@pytest.mark.parametrize("name", ["cigre-lv", "cigre-mv", "1-LV-rural1--0-sw", "1-MV-rural--0-sw"])
+@pytest.mark.parametrize("name", ["cigre-lv", "cigre-mv", "1-MV-rural--0-sw", "1-LV-rural1--0-sw"])
 def test_a_market_on_a_benchmark_grid_agrees_with_pandapower(tmp_path, name):
     net = grid(name)
     path = saved(tmp_path, net)

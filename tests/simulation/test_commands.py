@@ -14,6 +14,7 @@ from te_chain.cli import main
 from te_chain.client.from_scenario import read_scenario_round
 from te_chain.core.orders import Bid, Book
 from te_chain.simulation.runner import Runner
+from tests.simulation.examples import checked_run
 
 DATA = Path(__file__).parents[1] / "data"
 HEADER = "participant,bus,side,quantity_kwh,price\ngrid,1,sell,inf,5\ngrid,1,buy,inf,3\n"
@@ -78,15 +79,10 @@ def test_a_run_gives_matpowers_answer_and_the_chains_balances(tmp_path, case):
         assert ledger.balances(row["address"]).total_units - deposited == document["payouts"][row["account"]]
 
 
-@pytest.mark.parametrize(
-    "example", ["campus-flexibility", "ieee33-real-time", "ieee13-day-ahead", "ieee33-agents", "ieee37-p2p"]
-)
+# tests/client/test_markets.py does the same for the day-ahead and real-time examples.
+@pytest.mark.parametrize("example", ["campus-flexibility", "ieee33-agents", "ieee37-p2p"])
 def test_every_example_settles_and_passes_the_audit(tmp_path, example):
-    document = te_chain("run", example, "--out", tmp_path, "--json")
-    assert document["audit"]["ok"] and not document["audit"]["findings"]
-    assert sum(document["payouts"].values()) == 0
-    assert any(document["payouts"].values())
-    assert (tmp_path / "report.html").stat().st_size > 100_000
+    checked_run(example, tmp_path)
 
 
 def test_a_run_on_anvil_pays_the_same_and_its_archive_replays(tmp_path, anvil):
