@@ -20,7 +20,8 @@ struct Sheet {
     uint256 start;
     uint256 intervalS;
     uint256 count; // of its intervals
-    Interval first;
+    Interval blank; // the first of a row that has only prices
+    Interval first; // the first of a copy, which takes the account's trades
     address account;
     bool wholePeriod; // whether the account signed up for every interval
     bool capacityKnown; // the accepted capacity costs a call, so it is fetched only if it could matter
@@ -56,9 +57,9 @@ library Imbalance {
     ) internal view returns (Sheet memory sheet) {
         (sheet.escrow, sheet.unitsPerToken) = (escrow, escrow.UNITS_PER_TOKEN());
         (sheet.start, sheet.intervalS) = (start, intervalS);
-        (sheet.count, sheet.first) = (count, Intervals.newRow(count));
+        (sheet.count, sheet.blank, sheet.first) = (count, Intervals.newRow(count), Intervals.newRow(count));
         for (uint256 i = 0; i < count; ++i) {
-            sheet.first.plus(i).setPrices(importPrice, exportPrice);
+            sheet.blank.plus(i).setPrices(importPrice, exportPrice);
         }
     }
 
@@ -66,7 +67,7 @@ library Imbalance {
     function setPrices(Sheet memory sheet, bytes calldata prices) internal pure {
         unchecked {
             for (uint256 i = 0; i < sheet.count; ++i) {
-                sheet.first.plus(i).setPrices(prices.signed(12 * i, 6), prices.signed(12 * i + 6, 6));
+                sheet.blank.plus(i).setPrices(prices.signed(12 * i, 6), prices.signed(12 * i + 6, 6));
             }
         }
     }
@@ -76,10 +77,11 @@ library Imbalance {
         return length == 0 || (count != 0 && length % count == 0 && length / count <= MAX_READING_BYTES);
     }
 
-    /// @dev Turns to the next account. The one before must have been through `energyValue`, if it had trades.
+    /// @dev Turns to the next account.
     function begin(Sheet memory sheet, address account, bool wholePeriod) internal pure {
         (sheet.account, sheet.wholePeriod, sheet.flags) = (account, wholePeriod, 0);
         (sheet.capacityKnown, sheet.leastJ, sheet.mostJ) = (false, 0, 0);
+        sheet.first.copyFrom(sheet.blank, sheet.count);
     }
 
     /// @dev Sets the capacity that the account has accepted, in watts.
@@ -100,19 +102,19 @@ library Imbalance {
             if (!sheet.wholePeriod) {
                 uint256 endS = offsetS + leg.periods() * periodS;
                 for (uint256 i = offsetS / sheet.intervalS; i * sheet.intervalS < endS; ++i) {
-                    sheet.first.plus(i).setSignedUp(true);
+                    sheet.first.plus(i).signUp();
                 }
             }
+            (Interval first, uint256 intervalS) = (sheet.first, sheet.intervalS);
             uint256 count = position.claim().deliveries();
             for (uint256 i = 0; i < count; ++i) {
                 Delivery delivery = position.delivery(i);
-                _spread(sheet, delivery, offsetS + delivery.period() * periodS, periodS);
+                _spread(first, intervalS, delivery, offsetS + delivery.period() * periodS, periodS);
             }
         }
     }
 
-    /// @dev Prices the gap between each reading and the account's position, and clears its trades from the sheet.
-    /// A missing reading counts as on schedule.
+    /// @dev Prices the gap between each reading and the account's position. A missing reading counts as on schedule.
     /// @return value What the supplier owes the account, or is owed by it if negative; see `Money`.
     /// @return importedJ The energy that the meter imported.
     function energyValue(Sheet memory sheet, bytes calldata readings)
@@ -120,29 +122,21 @@ library Imbalance {
         view
         returns (int256 value, uint256 importedJ)
     {
-        (Interval interval, Interval end) = (sheet.first, sheet.first.plus(sheet.count));
+        (Interval interval, bool wholePeriod) = (sheet.first, sheet.wholePeriod);
         if (readings.length == 0) {
-            for (; interval.isBefore(end); interval = interval.plus(1)) {
-                if (sheet.wholePeriod || interval.signedUp()) sheet.flags |= Payouts.MISSING;
-                interval.setSignedUp(false);
-                interval.clearTrades();
+            for (uint256 i = 0; i < sheet.count; ++i) {
+                if (wholePeriod || interval.plus(i).signedUp()) sheet.flags |= Payouts.MISSING;
             }
-            return (0, 0);
         }
         unchecked {
             uint256 width = readings.length / sheet.count;
-            for (uint256 offset = 0; interval.isBefore(end); interval = interval.plus(1)) {
-                int256 reading = readings.signed(offset, width);
-                offset += width;
-                if (!sheet.wholePeriod) {
+            for (uint256 offset = 0; offset < readings.length; (offset, interval) = (offset + width, interval.plus(1))) {
+                if (!wholePeriod) {
                     if (!interval.signedUp()) continue;
-                    interval.setSignedUp(false);
                 }
+                int256 reading = readings.signed(offset, width);
                 if (reading & STATUS != ACTUAL) {
-                    if (!_note(sheet, reading)) {
-                        interval.clearTrades();
-                        continue;
-                    }
+                    if (!_note(sheet, reading)) continue;
                 }
                 int256 meteredJ = reading >> 2;
                 if (meteredJ < 0) {
@@ -152,7 +146,6 @@ library Imbalance {
                     meteredJ = _billable(sheet, interval.positionJ(), meteredJ);
                 }
                 value += _gapValue(interval, meteredJ - interval.positionJ());
-                interval.clearTrades();
             }
         }
     }
@@ -186,7 +179,7 @@ library Imbalance {
     }
 
     /// @dev Returns a flexibility round's non-delivery charge in token units: the pay for the reduction that was
-    /// not metered, and its penalty. It is at most what the account is due in that round. Call it before `energyValue`.
+    /// not metered, and its penalty. It is at most what the account is due in that round.
     /// @param countedJ For each interval, what earlier requests have paid for; then the same for downward requests.
     /// This one's delivery is added.
     function nonDelivery(
@@ -209,22 +202,22 @@ library Imbalance {
     }
 
     /// @dev Adds a delivery to each interval that it reaches. Running totals are rounded, so no joule is lost.
-    function _spread(Sheet memory sheet, Delivery delivery, uint256 fromS, uint256 lengthS) private pure {
+    function _spread(Interval first, uint256 intervalS, Delivery delivery, uint256 fromS, uint256 lengthS) private pure {
         unchecked {
-            Interval interval = sheet.first.plus(fromS / sheet.intervalS);
-            uint256 endS = sheet.intervalS - fromS % sheet.intervalS;
-            (int256 totalJ, int256 price) = (delivery.quantityJ(), delivery.worstPrice());
-            for (int256 givenJ = 0; givenJ < totalJ; endS += sheet.intervalS) {
-                int256 shareJ = totalJ - givenJ;
-                if (endS < lengthS) shareJ = (totalJ * int256(endS)) / int256(lengthS) - givenJ;
-                if (shareJ != 0) {
-                    if (delivery.sells()) interval.addSale(shareJ, price);
-                    else interval.addPurchase(shareJ, price);
-                }
-                givenJ += shareJ;
-                interval = interval.plus(1);
+            uint256 index = fromS / intervalS;
+            (Interval interval, int256 givenJ) = (first.plus(index), 0);
+            for (uint256 endS = (index + 1) * intervalS - fromS; endS < lengthS; endS += intervalS) {
+                int256 shareJ = int256((uint256(delivery.quantityJ()) * endS) / lengthS) - givenJ;
+                if (shareJ != 0) _addShare(interval, delivery, shareJ);
+                (interval, givenJ) = (interval.plus(1), givenJ + shareJ);
             }
+            _addShare(interval, delivery, delivery.quantityJ() - givenJ);
         }
+    }
+
+    function _addShare(Interval interval, Delivery delivery, int256 shareJ) private pure {
+        if (delivery.sells()) interval.addSale(shareJ, delivery.worstPrice());
+        else interval.addPurchase(shareJ, delivery.worstPrice());
     }
 
     /// @dev Prices a shortfall, which is negative, or a surplus. Not delivering never pays: up to the energy sold,
@@ -232,19 +225,13 @@ library Imbalance {
     function _gapValue(Interval interval, int256 gapJ) private pure returns (int256 value) {
         unchecked {
             if (gapJ < 0) {
-                value = gapJ * interval.importPrice();
-                int256 premium = interval.highestSale() - interval.importPrice();
-                if (premium > 0) {
-                    if (-gapJ > interval.soldJ()) gapJ = -interval.soldJ();
-                    value += gapJ * premium;
-                }
+                value = gapJ * interval.undeliveredPrice();
+                int256 beyondJ = gapJ + interval.soldJ();
+                if (beyondJ < 0) value += beyondJ * (interval.importPrice() - interval.undeliveredPrice());
             } else {
-                value = gapJ * interval.exportPrice();
-                int256 discount = interval.exportPrice() - interval.lowestPurchase();
-                if (discount > 0) {
-                    if (gapJ > interval.boughtJ()) gapJ = interval.boughtJ();
-                    value -= gapJ * discount;
-                }
+                value = gapJ * interval.unusedPrice();
+                int256 beyondJ = gapJ - interval.boughtJ();
+                if (beyondJ > 0) value += beyondJ * (interval.exportPrice() - interval.unusedPrice());
             }
         }
     }

@@ -14,8 +14,8 @@ library Intervals {
     uint256 private constant EXPORT_PRICE = 0x20;
     uint256 private constant SOLD = 0x40;
     uint256 private constant BOUGHT = 0x60;
-    uint256 private constant HIGHEST_SALE = 0x80;
-    uint256 private constant LOWEST_PURCHASE = 0xa0;
+    uint256 private constant UNDELIVERED_PRICE = 0x80;
+    uint256 private constant UNUSED_PRICE = 0xa0;
     uint256 private constant SIGNED_UP = 0xc0;
     uint256 private constant BYTES = 0xe0;
 
@@ -34,41 +34,38 @@ library Intervals {
         }
     }
 
-    function isBefore(Interval self, Interval other) internal pure returns (bool) {
-        return Interval.unwrap(self) < Interval.unwrap(other);
+    /// @dev Overwrites `count` intervals with those from `source` on.
+    function copyFrom(Interval self, Interval source, uint256 count) internal pure {
+        assembly ("memory-safe") {
+            mcopy(self, source, mul(count, BYTES))
+        }
     }
 
+    /// @dev Sets the prices of an interval that has no trades.
     function setPrices(Interval self, int256 forImport, int256 forExport) internal pure {
         _set(self, IMPORT_PRICE, forImport);
         _set(self, EXPORT_PRICE, forExport);
+        _set(self, UNDELIVERED_PRICE, forImport);
+        _set(self, UNUSED_PRICE, forExport);
     }
 
     function addSale(Interval self, int256 energyJ, int256 price) internal pure {
-        int256 earlierJ = soldJ(self);
-        if (earlierJ == 0) _set(self, HIGHEST_SALE, price);
-        else if (price > highestSale(self)) _set(self, HIGHEST_SALE, price);
+        if (price > undeliveredPrice(self)) _set(self, UNDELIVERED_PRICE, price);
         // See `Imbalance` for the bounds.
         unchecked {
-            _set(self, SOLD, earlierJ + energyJ);
+            _set(self, SOLD, soldJ(self) + energyJ);
         }
     }
 
     function addPurchase(Interval self, int256 energyJ, int256 price) internal pure {
-        int256 earlierJ = boughtJ(self);
-        if (earlierJ == 0) _set(self, LOWEST_PURCHASE, price);
-        else if (price < lowestPurchase(self)) _set(self, LOWEST_PURCHASE, price);
+        if (price < unusedPrice(self)) _set(self, UNUSED_PRICE, price);
         unchecked {
-            _set(self, BOUGHT, earlierJ + energyJ);
+            _set(self, BOUGHT, boughtJ(self) + energyJ);
         }
     }
 
-    function clearTrades(Interval self) internal pure {
-        _set(self, SOLD, 0);
-        _set(self, BOUGHT, 0);
-    }
-
-    function setSignedUp(Interval self, bool value) internal pure {
-        _set(self, SIGNED_UP, value ? int256(1) : int256(0));
+    function signUp(Interval self) internal pure {
+        _set(self, SIGNED_UP, 1);
     }
 
     function importPrice(Interval self) internal pure returns (int256) {
@@ -94,14 +91,14 @@ library Intervals {
         }
     }
 
-    /// @dev Means nothing unless some energy is sold.
-    function highestSale(Interval self) internal pure returns (int256) {
-        return _get(self, HIGHEST_SALE);
+    /// @dev Returns what energy costs that is sold and not delivered: the import price, or the highest sale if higher.
+    function undeliveredPrice(Interval self) internal pure returns (int256) {
+        return _get(self, UNDELIVERED_PRICE);
     }
 
-    /// @dev Means nothing unless some energy is bought.
-    function lowestPurchase(Interval self) internal pure returns (int256) {
-        return _get(self, LOWEST_PURCHASE);
+    /// @dev Returns what energy earns that is bought and not used: the export price, or the lowest purchase if lower.
+    function unusedPrice(Interval self) internal pure returns (int256) {
+        return _get(self, UNUSED_PRICE);
     }
 
     /// @dev Tells whether the account bid in an energy round that delivers then.

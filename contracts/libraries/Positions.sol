@@ -56,7 +56,7 @@ library Positions {
         pure
         returns (bytes calldata)
     {
-        uint256 count = claim(positions[offset:]).deliveries();
+        uint256 count = claim(positions.slice(offset, HEAD_BYTES)).deliveries();
         // The count has 16 bits.
         unchecked {
             return positions.slice(
