@@ -105,7 +105,7 @@ contract Metering is Memberships, IMetering {
             Standing storage standing = standings[leg.account];
             // A run needs every round of its period paid, so no leg comes after one.
             if (standing.stage == Stage.None) ++held;
-            (standing.hash, standing.stage) = (_link(standing.hash, leg.hash), Stage.Held);
+            _store(standing, _link(standing.hash, leg.hash), Stage.Held);
         }
         progress[period].held = held;
     }
@@ -156,41 +156,55 @@ contract Metering is Memberships, IMetering {
 
     /// @dev Bills one connection, pays the difference from its last bill, and returns the new bill's leaf.
     function _settle(Context memory context, MeterRecord calldata record) private returns (bytes32) {
-        (bytes calldata readings, bytes calldata legs) = (record.readings, record.legs);
-        Connection memory connection = _admit(context, record.account, readings.length);
+        (address account, bytes calldata readings, bytes calldata legs) =
+            (record.account, record.readings, record.legs);
+        Standing storage standing = _standings[context.start][account];
+        Connection memory connection = _admit(context, account, standing.stage, readings.length);
         _sumLegs(connection, legs);
-        _checkRecord(context.start, connection, record);
-        _addTrades(context.sheet, legs);
+        _checkRecord(context.start, connection, standing, record);
 
         int96[] memory bill = new int96[](SUPPLIER_LINES + connection.requests);
         address[] memory requesters;
-        if (connection.requests != 0) requesters = _billFlexibility(context.sheet, legs, readings, bill);
-        (int256 value, uint256 importedJ) =
-            legs.length == 0 ? context.sheet.tariffValue(readings) : context.sheet.energyValue(readings);
+        (Sheet memory sheet, int256 value, uint256 importedJ) = (context.sheet, 0, 0);
+        if (legs.length == 0) {
+            (value, importedJ) = sheet.tariffValue(readings);
+        } else {
+            _addTrades(sheet, legs);
+            if (connection.requests != 0) requesters = _billFlexibility(sheet, legs, readings, bill);
+            (value, importedJ) = sheet.energyValue(readings);
+        }
         _billEnergy(context, connection.member, value, importedJ, bill);
         bytes31 hash = _withBill(connection.legsHash, bill);
-        _keep(context, connection, hash);
-        emit Billed(context.start, connection.account, readings, bill);
+        _keep(context, connection, standing, hash);
+        emit Billed(context.start, account, readings, bill);
 
         if (connection.stage == Stage.Billed) {
             _payCorrection(context, connection, bill, record.lastBill, requesters);
         } else {
             _payFirst(context, connection, bill, requesters);
         }
-        return BillTree.leaf(context.start, connection.account, hash);
+        return BillTree.leaf(context.start, account, hash);
     }
 
     /// @dev Keeps the hash of a connection's legs and its new bill, or leaves that to the tree.
-    function _keep(Context memory context, Connection memory connection, bytes31 hash) private {
+    function _keep(
+        Context memory context,
+        Connection memory connection,
+        Standing storage standing,
+        bytes31 hash
+    ) private {
         bool allActual = context.sheet.flags == 0;
         if (allActual && connection.member && connection.stage != Stage.Billed) {
             _inTree[context.start].set(connection.number);
             context.needsTree = true;
-            if (connection.stage == Stage.Held) delete _standings[context.start][connection.account];
+            if (connection.stage == Stage.Held) _store(standing, 0, Stage.None);
         } else {
-            Stage stage = allActual && context.period.tariff == 0 ? Stage.Final : Stage.Billed;
-            _standings[context.start][connection.account] = Standing(hash, stage);
+            _store(standing, hash, allActual && context.period.tariff == 0 ? Stage.Final : Stage.Billed);
         }
+    }
+
+    function _store(Standing storage standing, bytes31 hash, Stage stage) private {
+        (standing.hash, standing.stage) = (hash, stage);
     }
 
     /// @dev Releases what is held, and moves an account's first bill.
@@ -243,13 +257,12 @@ contract Metering is Memberships, IMetering {
     }
 
     /// @dev Checks that the caller may bill this account, and turns the sheet to it.
-    function _admit(Context memory context, address account, uint256 readingsLength)
+    function _admit(Context memory context, address account, Stage stage, uint256 readingsLength)
         private
         view
         returns (Connection memory connection)
     {
         (uint32 start, Period memory period) = (context.start, context.period);
-        Stage stage = _standings[start][account].stage;
         if (!context.byMeter && (stage != Stage.Held || readingsLength != 0)) {
             require(block.timestamp < period.finalAt, PastFinalDate(start, period.finalAt));
             revert NotMeter(msg.sender);
@@ -271,11 +284,12 @@ contract Metering is Memberships, IMetering {
     }
 
     /// @dev Checks that a record has the account's own legs, and its last bill if it has one.
-    function _checkRecord(uint32 start, Connection memory connection, MeterRecord calldata record)
-        private
-        view
-    {
-        Standing storage standing = _standings[start][connection.account];
+    function _checkRecord(
+        uint32 start,
+        Connection memory connection,
+        Standing storage standing,
+        MeterRecord calldata record
+    ) private view {
         bool matches;
         if (connection.stage != Stage.Billed) {
             matches = connection.legsHash == standing.hash && record.lastBill.length == 0;
@@ -346,10 +360,14 @@ contract Metering is Memberships, IMetering {
 
     /// @dev Puts the energy trades of an account's legs on the sheet. Their hash must have been checked.
     function _addTrades(Sheet memory sheet, bytes calldata legs) private pure {
-        for (uint256 offset = 0; offset < legs.length;) {
-            (Leg leg, bytes calldata position) = _legAt(legs, offset);
-            offset += Legs.BYTES + position.length;
-            if (!leg.isFlexibility()) sheet.addTrades(leg, position);
+        sheet.clearTrades();
+        // Offsets stay within the legs.
+        unchecked {
+            for (uint256 offset = 0; offset < legs.length;) {
+                (Leg leg, bytes calldata position) = _legAt(legs, offset);
+                offset += Legs.BYTES + position.length;
+                if (!leg.isFlexibility()) sheet.addTrades(leg, position);
+            }
         }
     }
 
@@ -372,7 +390,10 @@ contract Metering is Memberships, IMetering {
         returns (Leg leg, bytes calldata position)
     {
         leg = Leg.wrap(legs.unsigned(offset, Legs.BYTES));
-        position = legs[offset + Legs.BYTES:offset + Legs.BYTES + leg.positionBytes()];
+        // The offset is within the calldata, and the length has 16 bits.
+        unchecked {
+            position = legs[offset + Legs.BYTES:offset + Legs.BYTES + leg.positionBytes()];
+        }
     }
 
     /// @dev Returns the charge for some energy at a price, in token units, zero or negative.

@@ -12,7 +12,7 @@ import {ISettlement} from "./interfaces/ISettlement.sol";
 import {Imbalance, Sheet} from "./libraries/Imbalance.sol";
 import {Leg, Legs} from "./libraries/Legs.sol";
 import {Money} from "./libraries/Money.sol";
-import {Payout, Payouts} from "./libraries/Payouts.sol";
+import {Payouts} from "./libraries/Payouts.sol";
 import {Claim, Holder, Positions} from "./libraries/Positions.sol";
 import {Tiers} from "./libraries/Tiers.sol";
 import {Wire} from "./libraries/Wire.sol";
@@ -39,11 +39,9 @@ contract Settlement is ISettlement {
         Tiers.Scale scale;
         Sheet sheet;
         uint256 lockUnit;
-        uint256 readingsAt;
         uint256 toProvider;
-        Payout payout;
         HeldLeg[] held;
-        uint256 heldCount;
+        uint256 metered; // how many of the chunk's metered positions are done
     }
 
     IExchange public immutable EXCHANGE;
@@ -126,31 +124,40 @@ contract Settlement is ISettlement {
         // Offsets stay within the positions, whose hash was checked, and the readings, whose length was.
         unchecked {
             uint256 meterBytes = readings.length == 0 ? 0 : readings.length / context.chunk.metered;
+            bool flexibility = context.leg.isFlexibility();
             for (uint256 offset = 0; offset < positions.length; length += Payouts.BYTES) {
-                bytes calldata position = positions.positionAt(offset, context.leg.isFlexibility());
+                bytes calldata position = positions.positionAt(offset, flexibility);
                 offset += position.length;
-                _payTrades(context, position.holder(), position.claim());
-                if (position.claim().has(Positions.METERED)) {
-                    Leg leg = context.leg.withPosition(context.payout.dueUnits, position.length);
+                (Holder holder, Claim claim) = (position.holder(), position.claim());
+                (uint256 dueUnits, uint256 tier) = _payTrades(context, holder, claim);
+                (uint256 flags, int256 imbalanceUnits) = (0, 0);
+                if (claim.has(Positions.METERED)) {
+                    Leg leg = context.leg.withPosition(dueUnits, position.length);
+                    uint256 index = context.metered++;
                     if (context.alone) {
-                        _meter(context, leg, position, readings.slice(context.readingsAt, meterBytes));
+                        (flags, imbalanceUnits) =
+                            _meter(context, leg, position, readings.slice(index * meterBytes, meterBytes));
                     } else {
-                        _hold(context, leg, position);
+                        // Its payout is left to its first settlement run.
+                        HeldLeg memory held = context.held[index];
+                        (held.account, held.hash, flags) =
+                        (holder.account(), leg.hash(position.hash()), Payouts.HELD);
                     }
-                    context.readingsAt += meterBytes;
                 }
-                Payouts.write(payouts, length, context.payout);
+                Payouts.write(
+                    payouts,
+                    length,
+                    holder.account(),
+                    dueUnits,
+                    holder.lockMicro(),
+                    tier,
+                    flags,
+                    imbalanceUnits
+                );
             }
         }
         payouts.truncate(length);
-        if (context.heldCount != 0) METERING.hold(context.period, context.held);
-    }
-
-    /// @dev Leaves a metered account's payout to its first settlement run.
-    function _hold(Context memory context, Leg leg, bytes calldata position) private pure {
-        context.payout.flags = Payouts.HELD;
-        HeldLeg memory held = context.held[context.heldCount++];
-        (held.account, held.hash) = (context.payout.account, leg.hash(position.hash()));
+        if (context.held.length != 0) METERING.hold(context.period, context.held);
     }
 
     // slither-disable-end reentrancy-no-eth,reentrancy-benign,reentrancy-events,calls-loop
@@ -176,42 +183,44 @@ contract Settlement is ISettlement {
         );
     }
 
-    /// @dev Adds a metered account's imbalance, or its non-delivery charge, to its payout.
+    /// @dev Returns a metered account's flags for its payout, and its imbalance or its non-delivery charge.
     function _meter(Context memory context, Leg leg, bytes calldata position, bytes calldata readings)
         private
         view
+        returns (uint256 flags, int256 imbalanceUnits)
     {
-        (Sheet memory sheet, Payout memory payout) = (context.sheet, context.payout);
-        sheet.begin(payout.account, true);
+        Sheet memory sheet = context.sheet;
+        sheet.begin(position.holder().account(), true);
+        sheet.clearTrades();
         if (leg.isFlexibility()) {
-            payout.imbalanceUnits = -int256(sheet.nonDelivery(leg, position, readings, new int256[](2)));
+            imbalanceUnits = -int256(sheet.nonDelivery(leg, position, readings, new int256[](2)));
         } else {
             sheet.addTrades(leg, position);
             // slither-disable-next-line unused-return (only a tariff has fees on imports)
             (int256 value,) = sheet.energyValue(readings);
-            payout.imbalanceUnits = Money.toInt96(Money.toUnitsDown(value, sheet.unitsPerToken));
+            imbalanceUnits = Money.toInt96(Money.toUnitsDown(value, sheet.unitsPerToken));
         }
-        payout.flags = sheet.flags;
-        if (payout.flags == 0 || block.timestamp >= context.terms.meterDeadline) return;
-        bool estimatesSuffice = payout.flags == Payouts.ESTIMATED && msg.sender == context.meter;
-        require(estimatesSuffice, ReadingsMissing(payout.account, context.terms.meterDeadline));
+        flags = sheet.flags;
+        if (flags == 0 || block.timestamp >= context.terms.meterDeadline) return (flags, imbalanceUnits);
+        bool estimatesSuffice = flags == Payouts.ESTIMATED && msg.sender == context.meter;
+        require(estimatesSuffice, ReadingsMissing(sheet.account, context.terms.meterDeadline));
     }
 
-    /// @dev Starts a payout with what an account is due for its trades, after the earn split.
-    function _payTrades(Context memory context, Holder holder, Claim claim) private pure {
-        Payout memory payout = context.payout;
-        (payout.account, payout.lockMicro) = (holder.account(), holder.lockMicro());
-        (payout.tier, payout.flags, payout.imbalanceUnits) = (Payouts.NO_TIER, 0, 0);
+    /// @dev Returns what an account is due for its trades after the earn split, and its tier there.
+    function _payTrades(Context memory context, Holder holder, Claim claim)
+        private
+        pure
+        returns (uint256 dueUnits, uint256 tier)
+    {
         // Every amount has at most 96 bits. A fill within its limit costs no more than its collateral, even with
         // the whole earning withheld, so what is due is not negative.
         unchecked {
-            payout.dueUnits = uint256(int256(holder.lockMicro() * context.lockUnit) + claim.cash());
-            if (!claim.has(Positions.IN_SPLIT)) return;
-            payout.tier = context.scale.tier(holder.earn());
-            (uint256 withheld, uint256 provider) = Money.split(
-                claim.earning(), context.terms.earn.keepBps[payout.tier], context.terms.providerBps
-            );
-            payout.dueUnits -= withheld;
+            dueUnits = uint256(int256(holder.lockMicro() * context.lockUnit) + claim.cash());
+            if (!claim.has(Positions.IN_SPLIT)) return (dueUnits, Payouts.NO_TIER);
+            tier = context.scale.tier(holder.earn());
+            (uint256 withheld, uint256 provider) =
+                Money.split(claim.earning(), context.terms.earn.keepBps[tier], context.terms.providerBps);
+            dueUnits -= withheld;
             context.toProvider += provider;
         }
     }

@@ -3,13 +3,15 @@ pragma solidity 0.8.39;
 
 import {Hashes} from "@openzeppelin/contracts/utils/cryptography/Hashes.sol";
 
+import {Wire} from "./Wire.sol";
+
 /// @title The Merkle tree of the bills of one call of `Metering.run`
 /// @dev OpenZeppelin's `MerkleProof` checks its proofs.
 library BillTree {
     /// @dev Returns a bill's leaf. It hashes three words and an inner node two, so neither can pass for the other.
     /// @param billHash The hash of the account's legs and its bill.
     function leaf(uint32 period, address account, bytes31 billHash) internal pure returns (bytes32) {
-        return keccak256(abi.encode(period, account, billHash));
+        return Wire.hashWords(bytes32(uint256(period)), bytes32(uint256(uint160(account))), billHash);
     }
 
     /// @dev Returns the root of one or more leaves, and overwrites them. Each level hashes its nodes in pairs, and

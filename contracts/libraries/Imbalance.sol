@@ -81,6 +81,10 @@ library Imbalance {
     function begin(Sheet memory sheet, address account, bool wholePeriod) internal pure {
         (sheet.account, sheet.wholePeriod, sheet.flags) = (account, wholePeriod, 0);
         (sheet.capacityKnown, sheet.leastJ, sheet.mostJ) = (false, 0, 0);
+    }
+
+    /// @dev Takes the last account's trades off the sheet. Only `tariffValue` can do without that.
+    function clearTrades(Sheet memory sheet) internal pure {
         sheet.first.copyFrom(sheet.blank, sheet.count);
     }
 
@@ -129,8 +133,12 @@ library Imbalance {
             }
         }
         unchecked {
-            uint256 width = readings.length / sheet.count;
-            for (uint256 offset = 0; offset < readings.length; (offset, interval) = (offset + width, interval.plus(1))) {
+            uint256 width = _quotient(readings.length, sheet.count);
+            for (
+                uint256 offset = 0;
+                offset < readings.length;
+                (offset, interval) = (offset + width, interval.plus(1))
+            ) {
                 if (!wholePeriod) {
                     if (!interval.signedUp()) continue;
                 }
@@ -158,7 +166,7 @@ library Imbalance {
     {
         if (readings.length == 0) sheet.flags |= Payouts.MISSING;
         unchecked {
-            (Interval interval, uint256 width) = (sheet.first, readings.length / sheet.count);
+            (Interval interval, uint256 width) = (sheet.blank, _quotient(readings.length, sheet.count));
             for (uint256 offset = 0; offset < readings.length; offset += width) {
                 int256 reading = readings.signed(offset, width);
                 if (reading & STATUS != ACTUAL) {
@@ -202,12 +210,15 @@ library Imbalance {
     }
 
     /// @dev Adds a delivery to each interval that it reaches. Running totals are rounded, so no joule is lost.
-    function _spread(Interval first, uint256 intervalS, Delivery delivery, uint256 fromS, uint256 lengthS) private pure {
+    function _spread(Interval first, uint256 intervalS, Delivery delivery, uint256 fromS, uint256 lengthS)
+        private
+        pure
+    {
         unchecked {
-            uint256 index = fromS / intervalS;
+            uint256 index = _quotient(fromS, intervalS);
             (Interval interval, int256 givenJ) = (first.plus(index), 0);
             for (uint256 endS = (index + 1) * intervalS - fromS; endS < lengthS; endS += intervalS) {
-                int256 shareJ = int256((uint256(delivery.quantityJ()) * endS) / lengthS) - givenJ;
+                int256 shareJ = int256(_quotient(uint256(delivery.quantityJ()) * endS, lengthS)) - givenJ;
                 if (shareJ != 0) _addShare(interval, delivery, shareJ);
                 (interval, givenJ) = (interval.plus(1), givenJ + shareJ);
             }
@@ -291,6 +302,13 @@ library Imbalance {
     function _share(int256 totalJ, uint256 index, uint256 count) private pure returns (int256) {
         unchecked {
             return (totalJ * int256(index + 1)) / int256(count) - (totalJ * int256(index)) / int256(count);
+        }
+    }
+
+    /// @dev Divides by a number that is never zero, without the check, which costs ten times the division.
+    function _quotient(uint256 dividend, uint256 divisor) private pure returns (uint256 quotient) {
+        assembly ("memory-safe") {
+            quotient := div(dividend, divisor)
         }
     }
 

@@ -3,18 +3,10 @@ pragma solidity 0.8.39;
 
 import {Wire} from "./Wire.sol";
 
-/// @dev The end of one bid. Packed, it is: account (20 bytes) | due (12) | collateral (6) | tier (1) | flags (1) |
-/// imbalance (12, signed). The fields are whole words in memory, where that is cheapest.
-struct Payout {
-    address account;
-    uint256 dueUnits; // its collateral, plus its receipts, less its payments and what the earn split withholds
-    uint256 lockMicro; // its collateral
-    uint256 tier; // in the earn split, or `NO_TIER`
-    uint256 flags;
-    int256 imbalanceUnits; // what it gains from its meter, or loses if negative
-}
-
 /// @title Payouts on their way from `Settlement` to `Exchange`
+/// @dev A payout is the end of one bid: account (20 bytes) | due (12) | collateral (6) | tier (1) | flags (1) |
+/// imbalance (12, signed). What is due is its collateral, plus its receipts, less its payments and what the earn split
+/// withholds. The imbalance is what it gains from its meter, or loses if negative.
 library Payouts {
     using Wire for bytes;
 
@@ -29,15 +21,24 @@ library Payouts {
     uint256 internal constant ESTIMATED = 4;
 
     /// @dev Packs a payout at `offset`. Each field must fit its size.
-    function write(bytes memory payouts, uint256 offset, Payout memory payout) internal pure {
+    function write(
+        bytes memory payouts,
+        uint256 offset,
+        address account,
+        uint256 dueUnits,
+        uint256 lockMicro,
+        uint256 tier,
+        uint256 flags,
+        int256 imbalanceUnits
+    ) internal pure {
         // The offset is within a buffer in memory.
         unchecked {
-            payouts.write(offset, 20, uint160(payout.account));
-            payouts.write(offset + 20, 12, payout.dueUnits);
-            payouts.write(offset + 32, 6, payout.lockMicro);
-            payouts.write(offset + 38, 1, payout.tier);
-            payouts.write(offset + 39, 1, payout.flags);
-            payouts.write(offset + 40, 12, uint256(payout.imbalanceUnits));
+            payouts.write(offset, 20, uint160(account));
+            payouts.write(offset + 20, 12, dueUnits);
+            payouts.write(offset + 32, 6, lockMicro);
+            payouts.write(offset + 38, 1, tier);
+            payouts.write(offset + 39, 1, flags);
+            payouts.write(offset + 40, 12, uint256(imbalanceUnits));
         }
     }
 

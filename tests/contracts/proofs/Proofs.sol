@@ -2,10 +2,11 @@
 pragma solidity 0.8.39;
 
 import {Deliveries, Delivery} from "../../../contracts/libraries/Deliveries.sol";
-import {Imbalance, Interval, Sheet} from "../../../contracts/libraries/Imbalance.sol";
+import {Imbalance, Sheet} from "../../../contracts/libraries/Imbalance.sol";
+import {Intervals} from "../../../contracts/libraries/Intervals.sol";
 import {Leg, Legs} from "../../../contracts/libraries/Legs.sol";
 import {Money} from "../../../contracts/libraries/Money.sol";
-import {Payout, Payouts} from "../../../contracts/libraries/Payouts.sol";
+import {Payouts} from "../../../contracts/libraries/Payouts.sol";
 import {Claim, Holder, Positions} from "../../../contracts/libraries/Positions.sol";
 import {Tiers} from "../../../contracts/libraries/Tiers.sol";
 import {Entry, Wire} from "../../../contracts/libraries/Wire.sol";
@@ -138,10 +139,11 @@ contract Proofs {
         int96 gain
     ) public view {
         bytes memory packed = new bytes(Payouts.BYTES + 32);
-        Payouts.write(packed, 0, Payout(owner, due, micro, tier, flags, gain));
-        Payout memory payout = this.readPayout(packed);
-        assert(payout.account == owner && payout.dueUnits == due && payout.lockMicro == micro);
-        assert(payout.flags == flags && payout.imbalanceUnits == gain);
+        Payouts.write(packed, 0, owner, due, micro, tier, flags, gain);
+        (address account, uint256 dueUnits, uint256 lockMicro, uint256 marks, int256 gainUnits) =
+            this.readPayout(packed);
+        assert(account == owner && dueUnits == due && lockMicro == micro);
+        assert(marks == flags && gainUnits == gain);
     }
 
     function check_BillIsHeldToNinetySixBitsAndKeepsItsSign(int256 units) public pure {
@@ -155,19 +157,14 @@ contract Proofs {
     /// @dev With the meter at zero, a sale costs its own price or the import price, whichever is higher.
     /// The quantity is fixed, because the solver does not finish on a product of two unknowns.
     function check_SellingAndNotDeliveringNeverPays(uint48 sale, uint48 shortfall) public view {
-        Interval memory interval;
-        (interval.soldJ, interval.highestSale, interval.importPrice) = (KWH, _price(sale), _price(shortfall));
-        int256 value = this.imbalanceValue(interval, hex"01");
+        int256 value = this.imbalanceValue(true, _price(sale), _price(shortfall), hex"01");
         unchecked {
             assert(value == -KWH * _price(sale > shortfall ? sale : shortfall));
         }
     }
 
     function check_BuyingAndNotUsingNeverPays(uint48 purchase, uint48 surplus) public view {
-        Interval memory interval;
-        (interval.boughtJ, interval.lowestPurchase, interval.exportPrice) =
-        (KWH, _price(purchase), _price(surplus));
-        int256 value = this.imbalanceValue(interval, hex"01");
+        int256 value = this.imbalanceValue(false, _price(purchase), _price(surplus), hex"01");
         unchecked {
             assert(value == KWH * _price(purchase < surplus ? purchase : surplus));
         }
@@ -178,35 +175,40 @@ contract Proofs {
         bytes memory position = abi.encodePacked(
             uint256(0), uint216(1), uint128(Delivery.unwrap(Deliveries.pack(1, quantityJ, 0)))
         );
-        Interval[] memory shares = this.spread(Legs.ofRound(1, 50, 300, 1, 0, 0), position);
-        unchecked {
-            assert(uint256(shares[0].soldJ + shares[1].soldJ + shares[2].soldJ) == quantityJ);
-        }
+        assert(uint256(this.soldOnceSpreadJ(Legs.ofRound(1, 50, 300, 1, 0, 0), position)) == quantityJ);
     }
 
     // These three are external because the libraries read calldata.
 
-    function readPayout(bytes calldata packed) external pure returns (Payout memory payout) {
-        (payout.account, payout.dueUnits, payout.lockMicro, payout.flags, payout.imbalanceUnits) =
-            Payouts.read(packed, 0);
+    function readPayout(bytes calldata packed)
+        external
+        pure
+        returns (address, uint256, uint256, uint256, int256)
+    {
+        return Payouts.read(packed, 0);
     }
 
-    function imbalanceValue(Interval memory interval, bytes calldata reading)
+    function imbalanceValue(bool sells, int256 tradePrice, int256 tariffPrice, bytes calldata reading)
         external
         view
         returns (int256 value)
     {
         Sheet memory sheet;
-        (sheet.wholePeriod, sheet.capacityKnown, sheet.intervals) = (true, true, new Interval[](1));
-        sheet.intervals[0] = interval;
+        (sheet.wholePeriod, sheet.capacityKnown, sheet.count, sheet.first) =
+        (true, true, 1, Intervals.newRow(1));
+        sheet.first.setPrices(tariffPrice, tariffPrice);
+        if (sells) sheet.first.addSale(KWH, tradePrice);
+        else sheet.first.addPurchase(KWH, tradePrice);
         (value,) = Imbalance.energyValue(sheet, reading);
     }
 
-    function spread(Leg leg, bytes calldata position) external pure returns (Interval[] memory) {
+    function soldOnceSpreadJ(Leg leg, bytes calldata position) external pure returns (int256) {
         Sheet memory sheet;
-        (sheet.intervalS, sheet.intervals) = (120, new Interval[](3));
+        (sheet.intervalS, sheet.first) = (120, Intervals.newRow(3));
         Imbalance.addTrades(sheet, leg, position);
-        return sheet.intervals;
+        unchecked {
+            return sheet.first.soldJ() + sheet.first.plus(1).soldJ() + sheet.first.plus(2).soldJ();
+        }
     }
 
     /// @dev Reaches every price without a sign extension, which the solver finds hard.
