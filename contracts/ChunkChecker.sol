@@ -97,13 +97,14 @@ abstract contract ChunkChecker is EIP712 {
                     if (offset > book.length) revert MalformedChunk();
                     payloadHash = payload.hash();
                     _checkBid(context, fills, entry, payload);
-                    if (++count > Positions.MAX_COUNT) revert ChunkTooLarge();
+                    ++count;
                     if (context.sums.positionsEnd > Positions.MAX_BYTES) revert ChunkTooLarge();
                 }
                 bookHash = entry.link(bookHash, payloadHash);
             }
         }
         require(context.fillsAt == fills.length, MalformedChunk());
+        require(count <= Positions.MAX_COUNT, ChunkTooLarge());
         require(context.metered * terms.periods <= Positions.MAX_READINGS, ChunkTooLarge());
         context.tally.bookHash = bookHash;
         context.sums.positions.truncate(context.sums.positionsEnd);
@@ -146,31 +147,25 @@ abstract contract ChunkChecker is EIP712 {
             // Until the book's hash is checked, the payload may be one that no bid could hold.
             if (2 + payload.orderCount() * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
         }
-        if (context.nodal) {
-            context.fillsAt = _checkNodalFills(sums, context.prices, payload, fills, context.fillsAt);
-        } else {
-            _checkOtherFills(context, fills, payload);
-        }
+        _checkFills(context, fills, payload);
         if (context.dayAhead) _checkUplift(context, fills);
         _writePosition(context, fills);
     }
 
-    /// @dev Checks a bid's fills at the prices of their buses and periods. Returns where those fills end.
-    function _checkNodalFills(
-        Sums memory sums,
-        PriceTable memory prices,
-        bytes calldata payload,
-        bytes calldata fills,
-        uint256 fillsAt
-    ) private pure returns (uint256) {
+    /// @dev Checks a bid's fills. Those at nodal prices have a loop of their own, since they are by far the most.
+    function _checkFills(Context memory context, bytes calldata fills, bytes calldata payload) private {
+        if (!context.nodal) return _checkOtherFills(context, fills, payload);
+        (Sums memory sums, PriceTable memory prices, uint256 fillsAt) =
+            (context.sums, context.prices, context.fillsAt);
         // The count and the bus have 16 bits, and the period 8.
         unchecked {
             bytes calldata orders = payload.slice(2, payload.orderCount() * Wire.ORDER_BYTES);
+            uint256 periods = sums.periods;
             for (uint256 i = 0; orders.length != 0; ++i) {
                 Order order = Order.wrap(orders.unsigned(0, Wire.ORDER_BYTES));
                 orders = orders.slice(Wire.ORDER_BYTES, orders.length - Wire.ORDER_BYTES);
-                if (order.period() >= sums.periods) revert MalformedChunk();
-                int256 price = prices.priceAt(order.bus() * sums.periods + order.period(), order);
+                if (order.period() >= periods) revert MalformedChunk();
+                int256 price = prices.priceAt(order.bus() * periods + order.period(), order);
                 if (Fills.isWhole(fills, fillsAt)) {
                     ++fillsAt;
                     sums.add(order, i, order.quantity(), price);
@@ -182,7 +177,7 @@ abstract contract ChunkChecker is EIP712 {
                 if (filledJ != order.quantity()) sums.checkPartial(order, i, filledJ, price);
             }
         }
-        return fillsAt;
+        context.fillsAt = fillsAt;
     }
 
     /// @dev Checks a bid's fills where they have one price for all, or their own, or are made of bilateral trades.

@@ -25,12 +25,14 @@ import {Approval, CheckedChunk, IClearing} from "./interfaces/IClearing.sol";
 import {IRegistry, Seat} from "./interfaces/IRegistry.sol";
 import {IResultVerifier} from "./interfaces/IResultVerifier.sol";
 import {Signatures} from "./libraries/Signatures.sol";
+import {Wire} from "./libraries/Wire.sol";
 
 /// @title Takes results, checks them, and counts the oracles' signatures
 /// @dev Wallets are only ever called statically, and the verifier is one of the deployment's own contracts, so
 /// nothing can re-enter.
 contract Clearing is ChunkChecker, IClearing {
     using SafeCast for uint256;
+    using Wire for bytes;
 
     /// @dev What accepting a checked result needs, so that an approval reads no terms.
     struct Vote {
@@ -150,14 +152,12 @@ contract Clearing is ChunkChecker, IClearing {
         bytes calldata evidence
     ) private {
         if (tally.length == 0) {
-            require(keccak256(evidence) == header.evidenceHash, NotAsCommitted());
+            require(evidence.hash() == header.evidenceHash, NotAsCommitted());
             context.tally.bookHash = bytes26(keccak256(abi.encode(header.round)));
             context.tally.tradedJ = new uint256[](2 * periods);
             emit ResultProposed(header.round, context.resultHash, msg.sender, header, evidence);
         } else {
-            require(
-                keccak256(tally) == _tallyHash[context.resultHash] && evidence.length == 0, NotAsCommitted()
-            );
+            require(tally.hash() == _tallyHash[context.resultHash] && evidence.length == 0, NotAsCommitted());
             context.tally = abi.decode(tally, (Tally));
         }
         uint256 index = context.tally.chunks;
@@ -226,12 +226,12 @@ contract Clearing is ChunkChecker, IClearing {
     }
 
     function _checkCommitted(Header calldata header, Chunk calldata chunk, uint256 index) private pure {
-        bytes32 hash = keccak256(abi.encode(keccak256(chunk.book), keccak256(chunk.fills)));
+        bytes32 hash = keccak256(abi.encode(chunk.book.hash(), chunk.fills.hash()));
         require(index < header.chunkHashes.length && hash == header.chunkHashes[index], NotAsCommitted());
         require(chunk.pricePages.length == header.pageHashes.length, NotAsCommitted());
         for (uint256 i = 0; i < header.pageHashes.length; ++i) {
             bytes calldata page = chunk.pricePages[i];
-            require(page.length == 0 || keccak256(page) == header.pageHashes[i], NotAsCommitted());
+            require(page.length == 0 || page.hash() == header.pageHashes[i], NotAsCommitted());
         }
     }
 
@@ -244,19 +244,22 @@ contract Clearing is ChunkChecker, IClearing {
             require(lossesJ[0] == 0, LossesOutOfBounds(0, lossesJ[0], 0));
             return;
         }
-        for (uint256 period = 0; period < lossesJ.length; ++period) {
-            (int256 declaredJ, uint256 soldJ) = (lossesJ[period], tally.tradedJ[2 * period + 1]);
-            int256 netJ = int256(soldJ) - int256(tally.tradedJ[2 * period]);
-            require(netJ == declaredJ, EnergyImbalance(period, netJ, declaredJ));
-            uint256 boundJ = terms.maxLossJ + (soldJ * terms.maxLossBps) / BPS;
-            if (rule == Rule.Continuous || rule == Rule.Bilateral) boundJ = 0;
-            // Real-time trades are changes to a flow that has losses already, and may lessen them.
-            uint256 gainJ =
-                rule == Rule.RealTime ? boundJ : rule == Rule.Nodal ? ROUNDING_J * terms.bidding.busCount : 0;
-            require(
-                declaredJ >= -int256(gainJ) && declaredJ <= int256(boundJ),
-                LossesOutOfBounds(period, declaredJ, boundJ)
-            );
+        bool lossless = rule == Rule.Continuous || rule == Rule.Bilateral;
+        // A book has at most 2^34 orders of 48 bits.
+        unchecked {
+            uint256 roundingJ = rule == Rule.Nodal ? ROUNDING_J * terms.bidding.busCount : 0;
+            for (uint256 period = 0; period < lossesJ.length; ++period) {
+                (int256 declaredJ, uint256 soldJ) = (lossesJ[period], tally.tradedJ[2 * period + 1]);
+                int256 netJ = int256(soldJ) - int256(tally.tradedJ[2 * period]);
+                require(netJ == declaredJ, EnergyImbalance(period, netJ, declaredJ));
+                uint256 boundJ = lossless ? 0 : terms.maxLossJ + (soldJ * terms.maxLossBps) / BPS;
+                // Real-time trades are changes to a flow that has losses already, and may lessen them.
+                uint256 gainJ = rule == Rule.RealTime ? boundJ : roundingJ;
+                require(
+                    declaredJ >= -int256(gainJ) && declaredJ <= int256(boundJ),
+                    LossesOutOfBounds(period, declaredJ, boundJ)
+                );
+            }
         }
     }
 

@@ -37,6 +37,7 @@ library FillRules {
     using Buffers for bytes;
     using Buffers for uint256[];
     using Wire for bytes;
+    using Wire for uint256[];
 
     error Overfilled(address account, uint256 index, uint256 filledJ, uint256 orderedJ);
     error LimitPriceBroken(address account, uint256 index, int256 price, int256 limit);
@@ -63,16 +64,26 @@ library FillRules {
                     revert LimitPriceBroken(sums.entry.account(), index, price, order.limit());
                 }
             }
-            if (order.has(Wire.STORAGE)) sums.storageSurplus += surplus;
             if (!order.has(Wire.TAKER)) {
                 sums.surplus += surplus;
                 sums.splitJ += filledJ;
             }
-            if (!order.has(Wire.REACTIVE)) {
-                uint256 cell = order.cell();
-                sums.tradedJ.set(cell, sums.tradedJ.get(cell) + filledJ);
-                if (sums.metered) _deliver(sums, cell, filledJ, price);
+            // No order is both.
+            if (order.has(Wire.STORAGE | Wire.REACTIVE)) {
+                if (order.has(Wire.REACTIVE)) return;
+                sums.storageSurplus += surplus;
             }
+            uint256 cell = order.cell();
+            sums.tradedJ.addAt(cell, filledJ);
+            if (!sums.metered) return;
+            uint256[] memory latestAt = sums.latestAt;
+            uint256 offset = latestAt.get(cell);
+            if (offset >= sums.deliveriesAt) return _addToDelivery(sums, offset, filledJ, price);
+            offset = sums.positionsEnd;
+            latestAt.set(cell, offset);
+            sums.positionsEnd = offset + Deliveries.BYTES;
+            sums.positions
+                .write(offset, Deliveries.BYTES, Delivery.unwrap(Deliveries.pack(cell, filledJ, price)));
         }
     }
 
@@ -121,28 +132,13 @@ library FillRules {
         return rule == Rule.Nodal || rule == Rule.DayAhead;
     }
 
-    /// @dev Adds a fill to the bid's delivery in its cell, or starts one at the end of the positions.
-    function _deliver(Sums memory sums, uint256 cell, uint256 filledJ, int256 price) private pure {
-        // A cell has at most 2^58 J, and offsets stay within the positions.
-        unchecked {
-            uint256 offset = sums.latestAt.get(cell);
-            if (offset < sums.deliveriesAt) {
-                offset = sums.positionsEnd;
-                sums.positionsEnd = offset + Deliveries.BYTES;
-                sums.latestAt.set(cell, offset);
-                sums.positions
-                    .write(offset, Deliveries.BYTES, Delivery.unwrap(Deliveries.pack(cell, filledJ, price)));
-            } else {
-                Delivery delivery =
-                    Delivery.wrap(sums.positions.unsignedAt(offset, Deliveries.BYTES)).plus(filledJ);
-                if (price != delivery.worstPrice()) {
-                    if ((price > delivery.worstPrice()) == delivery.sells()) {
-                        delivery = delivery.withPrice(price);
-                    }
-                }
-                sums.positions.overwrite(offset, Deliveries.BYTES, Delivery.unwrap(delivery));
-            }
+    /// @dev Adds a further fill to one of the bid's deliveries.
+    function _addToDelivery(Sums memory sums, uint256 offset, uint256 filledJ, int256 price) private pure {
+        Delivery delivery = Delivery.wrap(sums.positions.unsignedAt(offset, Deliveries.BYTES)).plus(filledJ);
+        if (price != delivery.worstPrice()) {
+            if ((price > delivery.worstPrice()) == delivery.sells()) delivery = delivery.withPrice(price);
         }
+        sums.positions.overwrite(offset, Deliveries.BYTES, Delivery.unwrap(delivery));
     }
 
     /// @dev Returns the energy that the bid is to deliver in a cell.

@@ -30,16 +30,19 @@ library PriceTables {
     function priceAt(PriceTable memory table, uint256 place, Order order) internal pure returns (int256) {
         // A place before the open page wraps round, and so is past its end too.
         unchecked {
-            if (place - table.first >= table.count) _open(table, place, order);
-            return table.page.signedAt((place - table.first) * PRICE_BYTES, PRICE_BYTES);
+            uint256 index = place - table.first;
+            if (index >= table.count) index = _open(table, place, order);
+            return table.page.signedAt(index * PRICE_BYTES, PRICE_BYTES);
         }
     }
 
-    function _open(PriceTable memory table, uint256 place, Order order) private pure {
+    /// @dev Opens the page that has a place, and returns the place's index on it.
+    function _open(PriceTable memory table, uint256 place, Order order) private pure returns (uint256 index) {
         uint256 number = place / PAGE_PRICES;
         if (number >= table.pages.length) revert PriceMissing(order.bus(), order.period());
-        (table.page, table.first) = (table.pages[number], number * PAGE_PRICES);
+        index = place % PAGE_PRICES;
+        (table.page, table.first) = (table.pages[number], place - index);
         table.count = Math.min(table.page.length / PRICE_BYTES, PAGE_PRICES);
-        if (place % PAGE_PRICES >= table.count) revert PriceMissing(order.bus(), order.period());
+        if (index >= table.count) revert PriceMissing(order.bus(), order.period());
     }
 }
