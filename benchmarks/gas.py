@@ -3,8 +3,9 @@
 Everything is counted from the round's opening to the last payout: the grid's and the retailer's bids, each
 oracle's own approval, and under a tariff the day's prices and its settlement run. The total is divided by the
 players' orders, or by the homes. Every order trades, and every meter differs from its schedule. The proof of
-the prices is shown apart. `python -m benchmarks.gas --snapshot` rewrites the snapshot that the tests use.
-Any other words choose the cases whose names have them.
+the prices is shown apart: its own transactions, and whatever more it costs to post and approve the same
+result in a round that names the verifier. `python -m benchmarks.gas --snapshot` rewrites the snapshot that
+the tests use. Any other words choose the cases whose names have them.
 """
 
 import json
@@ -120,6 +121,12 @@ def order_row(case):
     planned = crowd(PLAYERS, blocks, periods)
     runner = ready(planned)
     runner.settle(trade(runner, planned, relayed), off_schedule)
+    if runner.gas["proof"]:
+        unproven = ready(planned)
+        unproven.may_prove = False
+        trade(unproven, planned, relayed)
+        runner.gas["proof"] += runner.gas["clearing"] - unproven.gas["clearing"]
+        runner.gas["clearing"] = unproven.gas["clearing"]
     return figures(case, runner, PLAYERS * blocks * periods)
 
 
