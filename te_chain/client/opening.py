@@ -76,6 +76,8 @@ def opening_for(
             f"a round must end within 90 days. This one would start at {utc_text(start)}, and the chain's "
             f"time is {utc_text(now)}. Start earlier, or allow less time to meter"
         )
+    # A request must be payable by the end of its delivery, so that it cannot hold up its period.
+    payable_by = terms.end_utc_s if terms.rule.is_flexibility else meter_deadline - 1
     return Opening(
         terms=terms,
         bus_count=len(auction.bus_names),
@@ -85,7 +87,7 @@ def opening_for(
         sponsor_bond_units=bond_units,
         reveal_window_s=timetable.reveal_s,
         reveal_bond_micro=reveal_bond_micro,
-        void_window_s=min(timetable.void_s, meter_deadline - (gate + lead_s) - 1),
+        void_window_s=max(0, min(timetable.void_s, payable_by - (gate + lead_s))),
         fixed_load_hash=payloads_hash(payloads) if (payloads := fixed_load_payloads(auction)) else NO_HASH,
     )
 
