@@ -2,7 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Documents} from "./Documents.sol";
-import {Committee, Parts, Rule, Terms, isFlexibility} from "./Types.sol";
+import {Committee, Parts, Phase, Rule, Terms, isFlexibility} from "./Types.sol";
 import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
@@ -11,6 +11,9 @@ import {TermsRules} from "./libraries/TermsRules.sol";
 
 /// @title Opens rounds, and keeps their terms
 contract Calendar is Documents, ICalendar {
+    /// @dev Sellers prepare for a reduction that they have sold, so it stands from this long before.
+    uint256 private constant DISMISSAL_NOTICE_S = 1 days;
+
     IExchange public immutable EXCHANGE;
     IRegistry public immutable REGISTRY;
     IPeriods public immutable PERIODS;
@@ -34,6 +37,18 @@ contract Calendar is Documents, ICalendar {
     function open(Terms memory terms, bytes calldata document) external returns (uint24) {
         if (!isFlexibility(terms.bidding.rule)) _checkOperator();
         return _open(terms, document);
+    }
+
+    /// @inheritdoc ICalendar
+    function dismiss(uint24 round) external onlyOperator {
+        Terms memory terms = _terms[round];
+        require(isFlexibility(terms.bidding.rule), NotARequest(round));
+        uint256 deadline = terms.deliveryStart;
+        if (EXCHANGE.getRound(round).phase == Phase.Cleared) deadline -= DISMISSAL_NOTICE_S;
+        require(block.timestamp < deadline, TooLateToDismiss(round, deadline));
+        emit RoundDismissed(round);
+        PERIODS.remove(round, terms);
+        EXCHANGE.dismiss(round);
     }
 
     /// @inheritdoc ICalendar

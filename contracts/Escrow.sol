@@ -28,8 +28,6 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     uint96 public totalOwed;
     /// @notice What accounts that await their first settlement run are due, less their collateral, in token units.
     int128 public heldUnits;
-    /// @inheritdoc IEscrow
-    mapping(address account => bool) public willSupply;
     mapping(address account => Member) internal _members;
 
     modifier notRecovered() {
@@ -104,7 +102,7 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
         _accounts[account].free += _pledged[account];
         _pledged[account] = 0;
         if (total != 0) _spend(account, total);
-        (_pledged[account], willSupply[account]) = (total, total != 0);
+        _pledged[account] = total;
         emit Pledged(account, total);
     }
 

@@ -9,7 +9,6 @@ import {BitMaps} from "@openzeppelin/contracts/utils/structs/BitMaps.sol";
 import {Memberships} from "./Memberships.sol";
 import {Parts, Period, Tariff} from "./Types.sol";
 import {HeldLeg, IMetering, Membership, MeterRecord} from "./interfaces/IMetering.sol";
-import {IRegistry} from "./interfaces/IRegistry.sol";
 import {BillTree} from "./libraries/BillTree.sol";
 import {Imbalance, Sheet} from "./libraries/Imbalance.sol";
 import {Leg, Legs} from "./libraries/Legs.sol";
@@ -82,7 +81,6 @@ contract Metering is Memberships, IMetering {
     uint256 private constant SUPPLIER_LINES = 4;
     uint256 private constant J_PER_KWH = 3.6e6;
 
-    IRegistry public immutable REGISTRY;
     address public immutable SETTLEMENT;
 
     /// @inheritdoc IMetering
@@ -93,7 +91,7 @@ contract Metering is Memberships, IMetering {
     mapping(bytes32 root => bool) private _roots;
 
     constructor(Parts memory parts) Memberships(parts) {
-        (REGISTRY, SETTLEMENT) = (IRegistry(parts.registry), parts.settlement);
+        SETTLEMENT = parts.settlement;
     }
 
     /// @inheritdoc IMetering
@@ -138,11 +136,7 @@ contract Metering is Memberships, IMetering {
         Period memory period = PERIODS.close(start);
         (context.start, context.period) = (start, period);
         if (period.tariff != 0) context.tariff = PERIODS.getTariff(period.tariff);
-        // A day is corrected for weeks, so it follows a change of meter agent.
-        // slither-disable-next-line unused-return (the provider has no part in a run)
-        (address meter,) =
-            REGISTRY.settlers(period.tariff == 0 ? period.committee : REGISTRY.currentCommittee());
-        context.byMeter = msg.sender == meter && block.timestamp < period.finalAt;
+        context.byMeter = msg.sender == PERIODS.meterOf(start) && block.timestamp < period.finalAt;
         require(context.byMeter || block.timestamp >= period.meterDeadline, NotMeter(msg.sender));
 
         context.sheet = Imbalance.newSheet(

@@ -3,6 +3,7 @@ pragma solidity 0.8.39;
 
 import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
+import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
 import {Tariffs} from "./Tariffs.sol";
 import {Parts, Period, Phase, Round, Terms, deliveryEnds, isFlexibility, periodEnds} from "./Types.sol";
@@ -14,8 +15,6 @@ import {IPeriods} from "./interfaces/IPeriods.sol";
 // Remainders and equalities here are of calendar times that callers give, and none is a random number.
 // slither-disable-start calls-loop,weak-prng,incorrect-equality
 contract Periods is Tariffs, IPeriods {
-    using SafeCast for uint256;
-
     struct Place {
         uint32 period;
         uint24 previous;
@@ -57,9 +56,33 @@ contract Periods is Tariffs, IPeriods {
             uint256(terms.resultDeadline) + terms.voidWindowS < period.meterDeadline,
             ResultTooLate(period.meterDeadline)
         );
+        if (tariff != 0 && period.lastRound == 0) {
+            uint32 later;
+            (later, period.previous) = _around(start);
+            _link(later, start);
+        }
         _add(start, period, round, terms);
         _periods[start] = period;
-        horizon = Math.max(horizon, periodEnds(period, start)).toUint32();
+    }
+
+    /// @inheritdoc IPeriods
+    function remove(uint24 round, Terms memory terms) external only(address(CALENDAR)) {
+        (uint32 start, uint24 previous) = (placeOf[round].period, placeOf[round].previous);
+        Period storage period = _periods[start];
+        // A round that is left alone settles in another way, so none may have begun to.
+        require(period.tariff != 0 || block.timestamp < start, PeriodClosed(start));
+        uint24 next = 0;
+        for (uint24 other = period.lastRound; other != round; other = placeOf[other].previous) {
+            require(other != 0, NotInPeriod(round));
+            next = other;
+        }
+        if (next == 0) period.lastRound = previous;
+        else placeOf[next].previous = previous;
+        period.requests -= _requestCount(terms, period.intervalS);
+        if (period.lastRound != 0) return;
+        (uint32 later,) = _around(uint256(start) + 1);
+        _link(later, period.previous);
+        delete _periods[start];
     }
 
     /// @inheritdoc IPeriods
@@ -89,6 +112,15 @@ contract Periods is Tariffs, IPeriods {
     }
 
     /// @inheritdoc IPeriods
+    function meterOf(uint32 start) external view returns (address meter) {
+        Period memory period = getPeriod(start);
+        if (period.tariff == 0) return _meterOf(period.committee);
+        meter = _meterOf(REGISTRY.currentCommittee());
+        bool accepted = _acceptedMeters[period.supplier][meter] || period.supplier == REGISTRY.operator();
+        return accepted ? meter : address(0);
+    }
+
+    /// @inheritdoc IPeriods
     function getPeriod(uint32 start) public view returns (Period memory period) {
         if (_periods[start].intervals != 0) return _periods[start];
         uint8 tariff = _tariffDuring(start, uint256(start) + 1);
@@ -103,10 +135,7 @@ contract Periods is Tariffs, IPeriods {
         private
         returns (uint32 start, Period memory period)
     {
-        (uint32 later, uint32 nearest) = (0, _latest);
-        while (nearest >= deliveryEnds(terms)) {
-            (later, nearest) = (nearest, _periods[nearest].previous);
-        }
+        (uint32 later, uint32 nearest) = _around(deliveryEnds(terms));
         // Flexibility rounds set no imbalance prices, so the new period takes in those that it overlaps.
         (uint256 from, uint256 until) = (terms.deliveryStart, deliveryEnds(terms));
         uint32 earlier = nearest;
@@ -121,13 +150,26 @@ contract Periods is Tariffs, IPeriods {
         }
 
         start = uint32(from);
-        period = _newPeriod(terms, from, until, supplier);
+        period = _newPeriod(terms, from, until);
         (period.committee, period.previous) = (committee, earlier);
+        if (!isFlexibility(terms.bidding.rule)) _supply(period, terms, supplier);
         while (nearest != earlier) {
             nearest = _takeOver(start, period, nearest);
         }
+        _link(later, start);
+    }
+
+    /// @dev Makes a period the one before `later`, or the latest of all if that is zero.
+    function _link(uint32 later, uint32 start) private {
         if (later == 0) _latest = start;
         else _periods[later].previous = start;
+    }
+
+    /// @dev Of the periods that have a round, returns the first that starts from a time on, and the last before it.
+    function _around(uint256 time) private view returns (uint32 later, uint32 earlier) {
+        for (earlier = _latest; earlier >= time; earlier = _periods[earlier].previous) {
+            later = earlier;
+        }
     }
 
     /// @dev Moves the live rounds of an old period into a new one, deletes it, and returns the period before it.
@@ -161,7 +203,7 @@ contract Periods is Tariffs, IPeriods {
                 NotWholeIntervals(round, period.intervalS)
             );
             // Requests have a budget of their own, so that a requester cannot crowd out the market.
-            period.requests += uint8(Math.ceilDiv((until - from) / period.intervalS, INTERVALS_OF_A_REQUEST));
+            period.requests += _requestCount(terms, period.intervalS);
             require(period.requests <= MAX_REQUESTS, PeriodFull(start));
         } else {
             // A bid can buy and sell in each period, and each of those reaches some intervals.
@@ -174,10 +216,10 @@ contract Periods is Tariffs, IPeriods {
         emit RoundPlaced(round, start, period);
     }
 
-    /// @dev Makes a period with a round's intervals, prices and time to meter.
-    function _newPeriod(Terms memory terms, uint256 from, uint256 until, address supplier)
+    /// @dev Makes a period with a round's intervals and its time to meter.
+    function _newPeriod(Terms memory terms, uint256 from, uint256 until)
         private
-        view
+        pure
         returns (Period memory period)
     {
         uint256 intervalS = terms.bidding.periodS;
@@ -189,10 +231,20 @@ contract Periods is Tariffs, IPeriods {
         (period.intervalS, period.intervals) = (uint24(intervalS), uint16((until - from) / intervalS));
         uint32 deadline = SafeCast.toUint32(terms.meterDeadline + until - deliveryEnds(terms));
         (period.meterDeadline, period.finalAt) = (deadline, deadline);
-        if (isFlexibility(terms.bidding.rule)) return period;
-        // A supplier can be charged, so the operator must not be able to name one against its will.
-        period.supplier = EXCHANGE.willSupply(supplier) ? supplier : REGISTRY.operator();
+    }
+
+    /// @dev Gives a new period an energy round's imbalance prices, and a supplier that has agreed to them.
+    function _supply(Period memory period, Terms memory terms, address supplier) private view {
         (period.importPrice, period.exportPrice) = (terms.shortfallPrice, terms.surplusPrice);
+        int256 price = SignedMath.max(terms.surplusPrice, -int256(terms.shortfallPrice));
+        period.supplier =
+            _hasOffered(supplier, _meterOf(period.committee), price) ? supplier : REGISTRY.operator();
+    }
+
+    /// @dev Returns how much of a period's budget of requests a flexibility round takes.
+    function _requestCount(Terms memory terms, uint256 intervalS) private pure returns (uint8) {
+        // It lies within the period, which has at most 320 intervals.
+        return uint8(Math.ceilDiv(terms.bidding.periodS / intervalS, INTERVALS_OF_A_REQUEST));
     }
 
     /// @dev Returns a round's phase. One that is past its deadline with no result counts as cancelled.

@@ -3,12 +3,12 @@ pragma solidity 0.8.39;
 
 import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
+import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
-import {Bounds, OddDay, Parts, Period, Tariff} from "./Types.sol";
-import {IAccounts} from "./interfaces/IAccounts.sol";
+import {Suppliers} from "./Suppliers.sol";
+import {Bounds, OddDay, Parts, Period, Tariff, periodEnds} from "./Types.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {ITariffs} from "./interfaces/IPeriods.sol";
-import {IRegistry} from "./interfaces/IRegistry.sol";
 import {TermsRules} from "./libraries/TermsRules.sol";
 import {Wire} from "./libraries/Wire.sol";
 
@@ -16,7 +16,7 @@ import {Wire} from "./libraries/Wire.sol";
 /// @dev Tariffs follow one another and never overlap. A day needs no opening, so billing outlives the operator.
 // Remainders and equalities here are of calendar times that callers give, and none is a random number.
 // slither-disable-start weak-prng,incorrect-equality
-abstract contract Tariffs is ITariffs {
+abstract contract Tariffs is Suppliers, ITariffs {
     using SafeCast for uint256;
     using Wire for bytes;
 
@@ -26,14 +26,10 @@ abstract contract Tariffs is ITariffs {
     uint256 private constant MAX_FINAL_S = 731 days;
 
     IExchange public immutable EXCHANGE;
-    IRegistry public immutable REGISTRY;
-    IAccounts public immutable ACCOUNTS;
 
     /// @inheritdoc ITariffs
     uint8 public tariffCount;
-    /// @notice The latest end of any period that has a round.
-    uint32 public horizon;
-    /// @dev The start of the latest period with no tariff. Each leads to the one before.
+    /// @dev The start of the latest period that has a round. Each leads to the one before.
     uint32 internal _latest;
 
     /// @inheritdoc ITariffs
@@ -47,9 +43,8 @@ abstract contract Tariffs is ITariffs {
         _;
     }
 
-    constructor(Parts memory parts) {
-        (EXCHANGE, REGISTRY) = (IExchange(parts.exchange), IRegistry(parts.registry));
-        ACCOUNTS = IAccounts(parts.accounts);
+    constructor(Parts memory parts) Suppliers(parts) {
+        EXCHANGE = IExchange(parts.exchange);
     }
 
     /// @inheritdoc ITariffs
@@ -59,11 +54,8 @@ abstract contract Tariffs is ITariffs {
         returns (uint8 number)
     {
         _checkTariff(tariff);
-        require(
-            tariff.supplier == msg.sender || EXCHANGE.willSupply(tariff.supplier),
-            SupplierUnwilling(tariff.supplier)
-        );
-        require(tariff.start >= horizon, TariffTooEarly(horizon));
+        _engageSupplier(tariff);
+        require(tariff.start >= horizon(), TariffTooEarly(horizon()));
         if (tariff.start < _tariffs[tariffCount].end) _endTariff(tariff.start);
         number = ++tariffCount;
         tariff.publishedAt = block.timestamp.toUint32();
@@ -101,6 +93,11 @@ abstract contract Tariffs is ITariffs {
         return _tariffs[number];
     }
 
+    /// @inheritdoc ITariffs
+    function horizon() public view returns (uint256) {
+        return periodEnds(_periods[_latest], _latest);
+    }
+
     /// @dev Returns the number of the latest tariff that is in force at some time of a span, or zero.
     function _tariffDuring(uint256 from, uint256 until) internal view returns (uint8 number) {
         for (number = tariffCount; number != 0; --number) {
@@ -124,10 +121,27 @@ abstract contract Tariffs is ITariffs {
         (period.importPrice, period.exportPrice) = (tariff.importPrice, tariff.exportPrice);
     }
 
+    /// @dev Requires the consent of a new tariff's supplier. The operator gives its own by publishing.
+    function _engageSupplier(Tariff memory tariff) private {
+        (address supplier, address meter) = (tariff.supplier, _meterOf(REGISTRY.currentCommittee()));
+        if (supplier == msg.sender) {
+            _acceptedMeters[supplier][meter] = true;
+            return;
+        }
+        // The supplier passes on the fee and the tax even if the member never pays them.
+        int256 forImport =
+            int256(uint256(tariff.networkFee) + tariff.tax) - SignedMath.min(tariff.importBounds.lowest, 0);
+        int256 price = SignedMath.max(forImport, tariff.exportBounds.highest);
+        require(
+            _hasOffered(supplier, meter, price) && supplyOffer[supplier].highestPrice != ANY_PRICE,
+            SupplierUnwilling(supplier, meter, uint256(price))
+        );
+    }
+
     /// @dev Cuts the newest tariff short. A day that has begun or has a round keeps its tariff.
     function _endTariff(uint32 end) private {
         Tariff storage tariff = _tariffs[tariffCount];
-        uint256 earliest = Math.max(Math.max(block.timestamp, horizon), tariff.start);
+        uint256 earliest = Math.max(Math.max(block.timestamp, horizon()), tariff.start);
         require(end >= earliest, TariffTooEarly(earliest));
         require(end < tariff.end, NoSuchDay(end));
         _checkMidnight(tariffCount, end);

@@ -212,7 +212,7 @@ struct Period {
     uint24 committee; // with no tariff, the one whose meter agent reads it
     uint32 meterDeadline; // from then on, anyone may settle without readings
     uint32 finalAt; // from then on, no reading is taken
-    uint32 previous; // with no tariff, the start of the period before
+    uint32 previous; // the start of the latest earlier period that has a round
     uint24 lastRound; // the newest of its rounds
     uint16 work; // bounds the gas of settling one connection
     uint8 requests; // its flexibility rounds, of which a long one counts as several

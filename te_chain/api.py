@@ -17,6 +17,7 @@ from te_chain.client import (
     runs,
     standing,
     status,
+    supply,
     tariffs,
     trades,
 )
@@ -161,8 +162,8 @@ class Market:
             amount: Tokens, with no more decimals than the token has.
             account: Who is credited. By default, the key's own account.
             mint: Mints the tokens first, which only the test token allows.
-            pledge: Sets the amount aside for the DSO's bonds. On version 2 this also accepts the post of
-                supplier, which pays on the meter agent's word from all that it holds in the escrow.
+            pledge: Sets the amount aside for the DSO's bonds. A first pledge also offers to supply the
+                rounds that have no tariff, at any price. `supply` sets a limit.
 
         Raises:
             InputError: The amount is malformed, or both `pledge` and `account` are given.
@@ -175,6 +176,20 @@ class Market:
         receipts = funds.deposit(ledger, key, self._units(amount), recipient, mint)
         if pledge:
             funds.change_pledge(ledger, key, funds.deposited_units(ledger, receipts[-1]))
+
+    def supply(self, key: Key, highest_price: float | Decimal | None = None) -> None:
+        """Offers to be the other side of imbalances, on the readings of the current meter agent.
+
+        A supplier pays from all that it holds in the escrow. The operator can be one without an offer.
+
+        Args:
+            key: The supplier's key.
+            highest_price: The most that it pays for a kWh. By default, that of its last offer.
+
+        Raises:
+            InputError: The price is negative, or there is neither a price nor an earlier offer.
+        """
+        supply.offer(self._ledger, key, key.address, highest_price)
 
     def repay(self, key: Key, *, mint: bool = False) -> None:
         """Pays the key's debt, after depositing what its free balance lacks.
@@ -422,7 +437,7 @@ class Market:
 
         Raises:
             InputError: The scenario has no tariffs, or they differ from the terms in force.
-            ChainError: The supplier has not accepted its post by pledging, or the first day is too early.
+            ChainError: The supplier has not offered to supply at these prices, or the first day is too early.
         """
         from te_chain.client.publishing import publish_tariff
         from te_chain.inputs.scenario import load_scenario

@@ -24,8 +24,12 @@ interface ICalendar is IDocuments {
     event Scheduled(bytes32 indexed schedule, Terms first, uint32 everyS, bytes document);
     /// @notice No more rounds of a schedule open.
     event Unscheduled(bytes32 indexed schedule);
+    /// @notice The operator dismissed a flexibility round.
+    event RoundDismissed(uint24 indexed round);
 
     error NotOperator(address account);
+    error NotARequest(uint24 round);
+    error TooLateToDismiss(uint24 round, uint256 deadline);
     error SlotNotDue(uint256 slot);
     error BadVerifier();
 
@@ -34,6 +38,12 @@ interface ICalendar is IDocuments {
     /// @param document What oracles need to clear it.
     /// @return round The round's number.
     function open(Terms memory terms, bytes calldata document) external returns (uint24 round);
+
+    /// @notice Cancels a flexibility round and frees its time, so that no requester can keep out a market round or
+    /// hold up a tariff. Only the operator may. The escrow and all collateral go back to their owners.
+    /// @dev It must come before the delivery, and a day before it if the round has a result. With no tariff, it must
+    /// also come before the round's settlement period begins.
+    function dismiss(uint24 round) external;
 
     /// @notice Lets anyone open a round and its repeats, with no say in their terms. Only the operator may.
     /// @param first The terms of the first round.

@@ -42,7 +42,7 @@ interface IEscrow {
     function withdraw(address to, uint96 amount) external;
 
     /// @notice Sets how much of the caller's money stands ready for the DSO's bonds and the supplier's payments.
-    /// @param total In token units. Any amount but zero also accepts the post of supplier, if it is offered.
+    /// @param total In token units.
     function pledge(uint96 total) external;
 
     /// @notice Pays an account's oldest debts from its balance, up to 64 at a time. Anyone may.
@@ -72,9 +72,6 @@ interface IEscrow {
 
     /// @notice Returns the capacity that an account had at its last bid, in watts.
     function acceptedCapacity(address account) external view returns (uint256 importW, uint256 exportW);
-
-    /// @notice Tells whether an account has agreed to be the supplier, by pledging.
-    function willSupply(address account) external view returns (bool);
 
     /// @notice Returns the token that the market settles in.
     function TOKEN() external view returns (IERC20Metadata);

@@ -11,6 +11,7 @@ struct Seat {
 
 /// @title What the operator decides: who may bid, and who serves the rounds
 /// @notice The operator has no power over a balance, or over the terms, committee and bids of an open round.
+/// It can dismiss a flexibility round; see `ICalendar`.
 interface IRegistry {
     /// @notice An account was admitted, changed or removed.
     event Registered(

@@ -48,10 +48,12 @@ def audit_round(
     accepted = record.accepted
     if record.phase is Phase.CANCELLED:
         # Nobody was paid, and to leave an unreadable round without a result is what oracles should do.
-        voided = (
-            [f"the arbiter voided its result: {record.void_reason}"] if record.void_reason is not None else []
-        )
-        return replace(verdict, notes=(*(finding.message for finding in findings), *voided))
+        notes = [finding.message for finding in findings]
+        if record.void_reason is not None:
+            notes.append(f"the arbiter voided its result: {record.void_reason}")
+        if record.dismissed:
+            notes.append("the operator dismissed the request")
+        return replace(verdict, notes=tuple(notes))
     if accepted is None:
         return replace(verdict, findings=tuple(findings))
     verdict = replace(verdict, optimality=Optimality.UNPROVEN)

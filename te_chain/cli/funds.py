@@ -12,15 +12,9 @@ from te_chain.cli.source import FILE
 from te_chain.client import funds, relaying
 from te_chain.client.status import account_row
 from te_chain.core.errors import InputError
-from te_chain.inputs.messages import warn
 from te_chain.ledger.accounts import Action
 
 _REPAYMENT_VALID_S = 86_400
-_PLEDGE_WARNING = (
-    "a pledge also accepts the post of supplier, which the operator can give to this account. A supplier "
-    "pays on the meter agent's word, from all that it holds in the escrow, so it should use an address of "
-    "its own"
-)
 
 
 @click.command("deposit")
@@ -65,8 +59,6 @@ def deposit_command(
         # A deposit pays debts first.
         repaid_units = debt_units - ledger.balances(address).debt_units
         receipts += funds.change_pledge(ledger, key, units := units - repaid_units)
-        if units and ledger.version > 1 and key.address != ledger.registry.call("operator"):
-            warn(_PLEDGE_WARNING)
     done = f"{'Pledged' if pledge else 'Deposited'} {funds.tokens(ledger, units):f}."
     if repay:
         receipts += funds.repay(ledger, key, mint)

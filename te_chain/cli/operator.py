@@ -1,4 +1,4 @@
-"""`te-chain deploy`, `appoint`, `register`, `open` and `unschedule`."""
+"""`te-chain deploy`, `appoint`, `register`, `open`, `unschedule` and `dismiss`."""
 
 import os
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from te_chain.cli.role import (
     role_options,
 )
 from te_chain.cli.source import FILE, node_url, timezone_option, with_options
-from te_chain.client import members, status
+from te_chain.client import members, status, supply
 from te_chain.client.following import follow
 from te_chain.client.funds import tokens
 from te_chain.client.opening import Timetable, bonds_held
@@ -54,7 +54,7 @@ _committee_options = with_options(
 def deploy_command(caller: Caller, token: str | None, decimals: int | None, **posts: Any) -> None:
     """Deploy the contracts, with your key as the operator, and write the deployment file.
 
-    The operator fills each post that is not named. A keystore may stand for its address.
+    Roles that are not given default to the operator. A keystore may stand for its address.
     """
     at_most_one(token=token, decimals=decimals is not None)
     path, operator = caller.deployment, caller.key.address
@@ -79,9 +79,9 @@ def deploy_command(caller: Caller, token: str | None, decimals: int | None, **po
 @_committee_options
 @role_options
 def appoint_command(caller: Caller, **posts: Any) -> None:
-    """Change who serves the rounds that open from now on. A post that is not named stays as it is."""
+    """Change who serves the rounds that open from now on. A role that is not named stays as it is."""
     if all(value in (None, ()) for value in posts.values()):
-        raise click.UsageError("name at least one post to change")
+        raise click.UsageError("name at least one role to change")
     ledger = caller.ledger
     if posts["supplier"] or posts["arbiter"]:
         ledger.require_version_2("A supplier or an arbiter")
@@ -93,6 +93,11 @@ def appoint_command(caller: Caller, **posts: Any) -> None:
         warn(
             f"tariff {current.number} keeps its own supplier and DSO. `te-chain tariff --replace` changes "
             "them."
+        )
+    if supplier := supply.unaccepted_meter(ledger):
+        warn(
+            f"the supplier, {supplier}, must accept the meter agent with `te-chain supply`. Until then a new "
+            "meter agent cannot bill the tariff's days, and the operator supplies rounds that have no tariff."
         )
 
 
@@ -298,6 +303,26 @@ def unschedule_command(caller: Caller, schedule: str | None) -> None:
         raise InputError(f"{len(found)} schedules fit. Give the start of one's id, from `te-chain status`.")
     receipt = ledger.send(caller.key, ledger.calendar.tx("unschedule", found[0]))
     caller.report("The schedule is stopped.", {"schedule": to_hex(found[0])}, [receipt])
+
+
+@click.command("dismiss")
+@click.argument("number", metavar="ROUND", type=click.IntRange(1, 2**24 - 1))
+@role_options
+def dismiss_command(caller: Caller, number: int) -> None:
+    """Cancel a flexibility request that keeps out a market round or holds up a tariff.
+
+    It must come before the delivery, and a day before it if the request has a result.
+    """
+    ledger = caller.ledger
+    ledger.require_version_2("Dismissing a request")
+    ledger.round(number)  # Refuses a round that does not exist.
+    receipt = ledger.send(caller.key, ledger.calendar.tx("dismiss", number))
+    caller.report(
+        f"Round {number} is cancelled, and its requester has its escrow back. An oracle or `te-chain settle` "
+        "frees the bids.",
+        {"round": number},
+        [receipt],
+    )
 
 
 def _committee(

@@ -114,6 +114,7 @@ def _has_reached(ledger: Ledger, number: int, wanted: Phase) -> bool:
     lapsed = state["phase"] == Phase.OPEN and now >= state["resultDeadline"]
     if wanted is not Phase.OPEN and (lapsed or state["phase"] == Phase.CANCELLED):
         raise ChainError(
-            f"round {number} had no result by its deadline, or it was voided. `te-chain settle` releases it."
+            f"round {number} had no result by its deadline, or was voided or dismissed. "
+            "`te-chain settle` releases it."
         )
     return bool(state["phase"] >= wanted)

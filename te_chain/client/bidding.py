@@ -168,6 +168,8 @@ class Bidder:
             raise InputError("a sealed bid needs the account's own key")
 
     def _check_open(self, bid: Bid) -> None:
+        if self.record.dismissed:
+            raise RefusedError(f"the operator has dismissed round {self.record.number}.", "GateClosed")
         if self.is_continuous and bid.orders and self.account in self.record.commitments:
             raise InputError("after an open bid, your sealed one could not be revealed here; cancel it first")
 

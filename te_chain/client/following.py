@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Container, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -69,6 +69,7 @@ class Follower:
         self.deliveries: dict[int, tuple[int, int]] = {}  # the start and end of every round's
         self.periods: dict[int, PeriodOutline] = {}  # by their start
         self._period_starts: dict[int, int] = {}  # by round
+        self._dismissed: set[int] = set()
         self._horizon = 0  # no period ends later
         self._records: dict[int, RoundRecord] = {}
 
@@ -105,19 +106,22 @@ class Follower:
         self._records = {number: record for number, record in self._records.items() if number in numbers}
 
     def taking_bids(self, now: int) -> list[int]:
-        return [number for number, opening in self.openings.items() if now < opening.gate_closes]
+        before_gate = (number for number, opening in self.openings.items() if now < opening.gate_closes)
+        return [number for number in before_gate if number not in self._dismissed]
 
     def _start(self) -> None:
         """Finds the unfinished rounds from a few small events, with no book read."""
         calendar, exchange = self.ledger.calendar, self.ledger.exchange
         self.head, self.openings, self.schedules, self._records = None, {}, {}, {}
         self.newest, self.deliveries, self.periods, self._period_starts = 0, {}, {}, {}
+        self._dismissed = set()
         topics = [
             *map(calendar.topic, ("RoundOpened", "Scheduled", "Unscheduled")),
             *map(self.ledger.bidding.topic, ("Committed", "CommitmentEnded")),
-            *([self.ledger.periods.topic("RoundPlaced")] if self.ledger.version > 1 else []),
             exchange.topic("RoundEnded"),
         ]
+        if self.ledger.version > 1:
+            topics += [self.ledger.periods.topic("RoundPlaced"), calendar.topic("RoundDismissed")]
         ended: dict[int, int] = {}
         sealed: set[tuple[int, str]] = set()
         for event in self._cursor.read(partial(self.ledger.events, topics=[topics])):
@@ -145,6 +149,8 @@ class Follower:
             self.deliveries[self.newest] = (opening.terms.start_utc_s, opening.terms.end_utc_s)
         elif event.name == "RoundPlaced":
             self._place(args["round"], args["period"], args["state"])
+        elif event.name == "RoundDismissed":
+            self._dismiss(args["round"])
         elif event.name == "Scheduled":
             first = Opening.from_struct(args["first"], self.ledger.version)
             self.schedules[args["schedule"]] = Schedule(
@@ -172,6 +178,16 @@ class Follower:
         times = (state["meterDeadline"], state["finalAt"])
         self.periods[start_utc_s] = PeriodOutline(span, state["tariff"], *times, rounds | {number})
         self._period_starts[number], self._horizon = start_utc_s, max(self._horizon, span.end_utc_s)
+        self.forget(number)
+
+    def _dismiss(self, number: int) -> None:
+        self._dismissed.add(number)
+        if period := self.period_of(number):
+            if rounds := period.rounds - {number}:
+                self.periods[period.span.start_utc_s] = replace(period, rounds=rounds)
+            else:
+                del self.periods[period.span.start_utc_s]
+        self._period_starts.pop(number, None)
         self.forget(number)
 
 

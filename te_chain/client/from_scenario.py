@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from te_chain.chain import Key, Receipt
-from te_chain.client import members
+from te_chain.client import members, supply
 from te_chain.client.funds import Amount, parse_units
 from te_chain.client.opening import Draft, Timetable, check_overlap, opening_for
 from te_chain.client.published import ample_bond_units
@@ -147,7 +147,7 @@ def _with_default_cap(planned: ScenarioRound, published: PublishedTariff | None)
 
 
 def _warn_without_tariff(ledger: Ledger, settings: Settings, auction: Auction) -> None:
-    terms, supplier = auction.terms, ledger.directory().committees[-1].supplier
+    terms = auction.terms
     taken_j = sum(order.quantity_j for order in auction.book.orders if order.taker and order.side is Side.BUY)
     if settings.price_cap is None and taken_j:
         cap = to_price(terms.price_cap_nano)
@@ -161,11 +161,7 @@ def _warn_without_tariff(ledger: Ledger, settings: Settings, auction: Auction) -
         return
     if settings.tariffs:
         warn("no tariff is in force for this round, so only bidders are billed. See `te-chain tariff`")
-    if supplier != ledger.registry.call("operator") and not ledger.exchange.call("willSupply", supplier):
-        warn(
-            f"the supplier, {ledger.directory().name(supplier)}, has not accepted its post with `te-chain "
-            "deposit --pledge`, so the operator is the other side of this round's imbalances"
-        )
+    supply.warn_if_operator_stands_in(ledger, terms)
 
 
 def _warn_of_free_promises(terms: Terms) -> None:

@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import TypeAlias
 
 from te_chain.chain import Key, Receipt, Tx
+from te_chain.client import supply
 from te_chain.core.errors import InputError
 from te_chain.core.money import lock_unit
 from te_chain.core.units import format_units
@@ -104,7 +105,8 @@ def change_pledge(ledger: Ledger, key: Key, change_units: int) -> list[Receipt]:
             "frees it"
         )
     tx = pledge_tx(ledger, pledged_units + change_units)
-    return [ledger.send(key, tx)] if change_units else []
+    receipts = [ledger.send(key, tx)] if change_units else []
+    return receipts + supply.offer_with_pledge(ledger, key) if change_units > 0 else receipts
 
 
 def unpledge(ledger: Ledger, key: Key, units: int | None = None) -> list[Receipt]:

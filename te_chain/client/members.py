@@ -162,9 +162,9 @@ def changed_committee(
     supplier: str | None = None,
     arbiter: str | None = None,
 ) -> Committee:
-    """Returns the committee with the given posts changed. New oracles default to a majority quorum.
+    """Returns the committee with the given roles changed. New oracles default to a majority quorum.
 
-    A DSO that is the supplier hands both posts on. An arbiter of "none" leaves that post empty.
+    A DSO that is the supplier hands both roles on. An arbiter of "none" leaves that role empty.
     """
     if quorum is None:
         quorum = len(oracles) // 2 + 1 if oracles else was.quorum

@@ -19,6 +19,7 @@ from te_chain.core.settlement import Reading
 from te_chain.core.tariff import DAY_S, Span
 from te_chain.inputs.messages import some, warn
 from te_chain.ledger import periods
+from te_chain.ledger.deployment import NOBODY
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.periods import PeriodRecord
 from te_chain.ledger.records import Phase, RoundRecord
@@ -231,6 +232,12 @@ class _Poster:
         label = period_label(ledger, span.start_utc_s)
         if period.lone:
             return None
+        if period.meter == NOBODY and period.supplier:
+            raise RefusedError(
+                f"the supplier, {ledger.directory().name(period.supplier)}, has yet to accept the new meter "
+                "agent with `te-chain supply`.",
+                "NotMeter",
+            )
         if self._key.address != period.meter:
             account = ledger.directory().name(self._key.address)
             raise RefusedError(SENTENCES["NotMeter"].format(account=account), "NotMeter")

@@ -36,7 +36,7 @@ class PeriodRecord:
     span: Span
     tariff: PublishedTariff | None
     supplier: str | None  # None if it has only flexibility rounds
-    meter: str  # the meter agent that can run it now
+    meter: str  # who can run it now, or the zero address if its supplier has yet to accept the meter agent
     meter_deadline: int
     final_at: int
     closed: bool  # whether settlement has begun
@@ -96,7 +96,7 @@ class PeriodRecord:
 
     def is_in_tree(self, account: str) -> bool:
         """Tells whether correcting a bill needs a proof, as a member's first on actual readings does."""
-        runs = self.runs.get(account, ())
+        runs = self.runs.get(account, [])
         is_first = len(runs) == 1 and account in self.members
         return is_first and all(reading and not reading.estimated for reading in runs[0].readings)
 
@@ -148,7 +148,7 @@ def read_period(ledger: Ledger, start_utc_s: int) -> PeriodRecord:
         span=span,
         tariff=tariff,
         supplier=state["supplier"] if int(state["supplier"], 16) else None,
-        meter=directory.committees[-1 if tariff else state["committee"]].meter,
+        meter=ledger.periods.call("meterOf", start_utc_s),
         meter_deadline=state["meterDeadline"],
         final_at=state["finalAt"],
         closed=state["closed"],

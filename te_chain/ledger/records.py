@@ -128,6 +128,7 @@ class RoundRecord:
     payable_at: int = 0  # until then the arbiter may void the result
     by_quorum: bool = True  # or else by proof alone
     void_reason: str | None = None
+    dismissed: bool = False  # by the operator, which only a flexibility round can be
     readings: dict[int, Readings] = field(default_factory=dict)  # the last posted for each chunk
     settled: list[SettledChunk] = field(default_factory=list)
     released: int = 0  # entries freed after a cancellation, from the end of the book
@@ -179,6 +180,8 @@ class RoundRecord:
                 self.payable_at, self.by_quorum = args.get("payableAt", 0), args.get("byQuorum", True)
             case "ResultVoided":
                 self.void_reason = args["reason"]
+            case "RoundDismissed":
+                self.dismissed = True
             case "RoundPlaced":
                 supplier = args["state"]["supplier"]
                 self.period_start, self.under_tariff = args["period"], bool(args["state"]["tariff"])

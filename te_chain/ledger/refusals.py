@@ -8,7 +8,7 @@ from eth_abi.exceptions import DecodingError
 
 from te_chain.chain import Reverted
 from te_chain.core.errors import ChainError
-from te_chain.core.units import to_kwh, to_price
+from te_chain.core.units import format_units, to_kwh, to_price
 from te_chain.ledger.compiled import VERSION
 from te_chain.ledger.contract import items, unpack
 from te_chain.ledger.deployment import CONTRACTS_BY_VERSION
@@ -62,11 +62,12 @@ SENTENCES = {
         "fill each day. It waits at most 90 days for readings, and is final after that and within two years."
     ),
     "SupplierUnwilling": (
-        "{supplier} has not agreed to be the supplier. It agrees with `te-chain deposit AMOUNT --pledge`."
+        "{supplier} has not offered to supply on these terms, with {meter} as the meter agent. It does so "
+        "with `te-chain supply --highest-price {highestPrice}`."
     ),
     "TariffTooEarly": (
         "a tariff cannot start or end before {earliest}, as a day before then has begun or has a round. "
-        "Choose a later day."
+        "Choose a later day. If a flexibility request is in the way, see `te-chain dismiss`."
     ),
     "NoSuchDay": "no day of the tariff starts at {start}. Check the date and the time zone.",
     "NoSuchTariff": "there is no tariff {tariff}. See `te-chain status`.",
@@ -89,9 +90,13 @@ SENTENCES = {
         "it within one day of the tariff, or within or apart from the rounds that are open."
     ),
     "NotWholeIntervals": (
-        "flexibility round {round} must cover whole metering intervals of {intervalS} s. Change the times."
+        "flexibility round {round} must cover whole metering intervals of {intervalS} s. Change the times, "
+        "or see `te-chain dismiss` if that round is in the way."
     ),
-    "PeriodClosed": "settlement of the time from {periodStart} has begun, so no round can join. Start later.",
+    "PeriodClosed": "the settlement period from {periodStart} is under way, so its rounds are fixed.",
+    "NotARequest": "round {round} is not a flexibility request, and only those can be dismissed.",
+    "NotInPeriod": "round {round} is cancelled already, and is in no settlement period.",
+    "TooLateToDismiss": "round {round} could be dismissed only until {deadline}.",
     "PeriodFull": "the period from {periodStart} has as many rounds as can be settled. Use longer rounds.",
     "ResultTooLate": (
         "the round's result must be final before its settlement period's meter deadline, {meterDeadline}."
@@ -308,6 +313,8 @@ def _show(key: str, value: Any, name: Callable[[str], str], amount: Callable[[in
         return name(value)
     if key in _AMOUNTS:
         return amount(value)
+    if key == "highestPrice":  # It is to be typed in, so it keeps every digit.
+        return format_units(value, 9)
     if key in _PRICES:
         return f"{to_price(value):g}"
     if key in _TIMES:

@@ -70,7 +70,7 @@ def finishing_txs(ledger: Ledger, record: RoundRecord, now: int) -> list[Tx]:
     """All that anyone can do at `now` to end the round and free its money, in order."""
     exchange, opening, number = ledger.exchange, record.opening, record.number
     txs = []
-    if now >= opening.book_closes:
+    if now >= opening.book_closes or record.dismissed:
         txs += [ledger.bidding.tx("forfeit", number, account) for account in record.commitments]
     lapsed = record.phase is Phase.OPEN and now >= opening.result_deadline
     if lapsed:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from te_chain.chain import Chain, Key, Tx
-from te_chain.client import accounts, funds
+from te_chain.client import accounts, funds, supply
 from te_chain.client.members import register_tx
 from te_chain.client.publishing import terms_of
 from te_chain.client.tariffs import joining, local_date, tariff_to_join
@@ -18,6 +18,7 @@ from te_chain.inputs.messages import some, warn
 from te_chain.ledger import tariffs
 from te_chain.ledger.deployment import Committee, Deployment, deploy
 from te_chain.ledger.ledger import Ledger
+from te_chain.ledger.suppliers import supplier_price_nano
 from te_chain.pilot.folder import DataFolder, Enrolment
 from te_chain.scenarios.community import Community, CommunityRounds
 
@@ -99,9 +100,9 @@ class Enroller:
             self._deposit({key.address: units})
             ledger.send(key, funds.pledge_tx(ledger, units))
         committee = ledger.directory().committees[-1]
-        if not ledger.exchange.call("willSupply", committee.supplier):
+        if not ledger.balances(committee.supplier).pledged_units:
             raise InputError(
-                f"the supplier has to accept its post, and the DSO to back the rounds. Send tokens to "
+                f"the supplier needs money for exports, and the DSO to back the rounds. Send tokens to "
                 f"{committee.supplier} and {committee.dso}, run `te-chain deposit AMOUNT --pledge` with each "
                 f"one's key in {folder.path / 'keys'}, and run this again"
             )
@@ -111,6 +112,8 @@ class Enroller:
             until = first + timedelta(_TARIFF_DAYS)
             start, end = midnight_utc_s(first, zone), midnight_utc_s(until, zone)
             tariff = replace(tariff, start_utc_s=start, end_utc_s=end, odd_days=odd_days(first, until, zone))
+        offer = supply.offer_tx(ledger, committee.supplier, supplier_price_nano(tariff))
+        ledger.send(_needed(folder, "supplier"), offer)
         published = tariffs.PublishedTariff(
             tariff=tariff,
             supplier=committee.supplier,

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from te_chain.chain import Chain, Key, Receipt, Tx, keccak
-from te_chain.client import metering, publishing, runs, tariffs
+from te_chain.client import metering, publishing, runs, supply, tariffs
 from te_chain.client.bidding import Bidder
 from te_chain.client.members import register_tx
 from te_chain.client.opening import Draft, Timetable, opening_for
@@ -29,6 +29,7 @@ from te_chain.ledger.opening import Opening
 from te_chain.ledger.periods import PeriodRecord, read_period
 from te_chain.ledger.posting import TradeSignatures, trade_terms
 from te_chain.ledger.records import Phase, RoundRecord
+from te_chain.ledger.suppliers import ANY_PRICE_NANO
 from te_chain.ledger.tariffs import prices_tx
 from te_chain.ledger.wire import encode_payloads
 from te_chain.markets.auction import Auction
@@ -118,11 +119,14 @@ class Runner:
             for member in self._members
         )
         self._send("setup", [(self.service_keys["operator"], tx) for tx in txs])
+        # The simulation holds every key, so its supplier accepts whatever prices the scenario has.
+        dso = self.service_keys["dso"]
+        if self.ledger.version > 1:
+            self._send("setup", [(dso, supply.offer_tx(self.ledger, dso.address, ANY_PRICE_NANO - 1))])
 
     def start_tariff(self, plan: TariffPlan, currency: str | None = None) -> None:
         """Publishes a tariff with every day's prices, and has each player accept it from its first day."""
         ledger, operator, self._tariff = self.ledger, self.service_keys["operator"], plan
-        self._send("setup", self._treasury.pledge(self.service_keys["dso"], 0, 1))
         tax_account = self.service_keys["tax"].address if plan.fees.tax_nano else None
         self._count("setup", [publishing.send_terms(ledger, operator, plan, currency, tax_account)])
         published = tariffs.tariff_to_join(ledger)

@@ -35,7 +35,6 @@ class Treasury:
 
     def pledge(self, dso: Key, bond_units: int, spare: int) -> Sends:
         """Returns the DSO's deposit and pledge, with room to spare, if its pledge is short of a bond."""
-        bond_units = max(bond_units, 1)  # Any pledge also accepts the post of supplier.
         if self._ledger.balances(dso.address).pledged_units >= bond_units:
             return []
         units = (spare + 1) * bond_units

@@ -111,6 +111,7 @@ class RoundDocuments:
             "on_chain_proof": self._proof,
             "by_quorum": record.by_quorum if record.accepted else None,
             "voided": record.void_reason,
+            "dismissed": record.dismissed,
             "approvals": len(record.accepted.approvals) if record.accepted else 0,
             "transactions": {
                 "opened": record.opened_tx,

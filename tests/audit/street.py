@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from te_chain.chain import Chain, Key
 from te_chain.chain.base import GENESIS_TIME
+from te_chain.client import supply
 from te_chain.client.members import register_tx
 from te_chain.client.published import ample_bond_units, read_auction, round_document
 from te_chain.core.orders import Member, Role
 from te_chain.core.settlement import Reading
 from te_chain.core.tariff import DAY_S, Fees, Tariff
-from te_chain.core.units import to_j, to_nano
+from te_chain.core.units import MAX_PRICE_NANO, to_j, to_nano
 from te_chain.ledger import bidding, periods, posting, settling, tariffs
 from te_chain.ledger.accounts import Action
 from te_chain.ledger.deployment import Committee, deploy
@@ -44,6 +45,7 @@ class Street:
         for name, tokens in (("supplier", 10), ("dso", 100)):
             self.deposit(name, tokens)
             self.call(name, "pledge", self.units(tokens))
+        self.send("supplier", supply.offer_tx(self.ledger, at["supplier"], MAX_PRICE_NANO))
 
     def units(self, tokens):
         return round(tokens * TOKEN) * 10**self.ledger.decimals // TOKEN

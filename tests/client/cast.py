@@ -85,6 +85,8 @@ def ready(scenario, chain=None, version=2, **posts):
     for name in MEMBERS:
         market.register(KEYS["operator"], name, KEYS[name].address, scenario=scenario)
         market.deposit(KEYS[name], DEPOSIT, mint=True)
+    if version > 1:
+        market.supply(KEYS["dso"], 100_000)
     market.deposit(KEYS["dso"], 10 * DEPOSIT, mint=True, pledge=True)
     return market
 

@@ -40,13 +40,6 @@ def test_a_wrong_key_does_not_seem_to_cancel_or_pledge(shell, market, scenario):
     assert "backs no round" not in shell.text("dso", "deposit 5 --mint --pledge").stderr
 
 
-def test_a_pledge_warns_all_but_the_operator_that_it_accepts_the_post_of_supplier(shell):
-    (warning,) = shell.text("dso", "deposit 5 --mint --pledge").stderr.splitlines()
-    assert "post of supplier" in warning and "meter agent's word" in warning
-    assert "supplier" not in shell.text("operator", "deposit 5 --mint --pledge").stderr
-    assert not shell.text("dso", "deposit 5 --mint").stderr
-
-
 def test_an_interrupted_command_says_that_it_may_have_acted(shell, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -90,20 +90,6 @@ def test_the_default_cap_follows_the_tariff_and_without_one_draws_a_warning(shel
     assert market.round(1)["price_cap"] == 1000
 
 
-def test_a_supplier_must_accept_its_post(shell, market):
-    shell("operator", "appoint --supplier relayer.json")
-    assert "has not accepted its post" in shell.text("operator", "open scenario.yaml").stderr
-    flat = "tariff --import-price 9 --export-price 1"
-    assert "SupplierUnwilling" in shell.refused("operator", flat)
-    shell("relayer", "deposit 7 --mint --pledge")
-    assert shell("operator", flat)["supplier"] == "supplier"
-    market.join(KEYS["farm"])
-    market.chain.wait_until(MORNING + DAY)
-    write_readings("sun.csv", ("farm", 12, 10), day="2025-01-02")
-    debts = market.meter_file(KEYS["meter"], "sun.csv")["debts"]
-    assert debts == [{"debtor": "supplier", "creditor": "farm", "debt": 3}]
-
-
 def test_mistakes_are_named_and_send_nothing(shell, market):
     Path("tax.yaml").write_text("market: dlmp\ntariffs: {import_price: 9, export_price: 1, tax: 0.1}\n")
     Path("fee.yaml").write_text(

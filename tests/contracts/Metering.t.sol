@@ -19,6 +19,7 @@ contract RunsTest is UnitTest {
         _fund(supplier, 1000e6);
         vm.prank(supplier);
         exchange.pledge(1000e6);
+        _offerSupply(supplier);
         Tariff memory tariff = _tariff();
         (tariff.standingCharge, tariff.networkFee, tariff.tax) = (5e9, 2e9, 1e9);
         _publish(tariff);
@@ -174,6 +175,7 @@ contract RunsTest is UnitTest {
         address lost = meter;
         meter = _person(51);
         _appoint();
+        _offerSupply(supplier);
         _notRun(lost, carol, "", E.NotMeter.selector);
         _run(DAY, carol, "");
     }

@@ -106,13 +106,6 @@ contract PeriodsTest is UnitTest {
         _notOpened(_at(Rule.FlexUniform, 0, 1, 1), E.PeriodFull.selector);
     }
 
-    function test_OperatorStandsInForASupplierThatHasNotAgreed() public {
-        supplier = alice;
-        _appoint();
-        _open(Rule.Nodal);
-        vm.assertTrue(periods.getPeriod(DAY).supplier == operator, "the supplier");
-    }
-
     function _at(Rule rule, uint32 start, uint24 length, uint8 count)
         private
         view

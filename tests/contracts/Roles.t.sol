@@ -82,18 +82,24 @@ contract RolesTest is UnitTest {
         _assertGain(retailer, 0);
     }
 
-    function test_Requester_KeepsOutAMarketRoundAndDelaysATariff() public {
+    function test_Requester_KeepsOutAMarketRoundAndDelaysATariffUntilDismissed() public {
         Terms memory terms = _terms(Rule.FlexUniform);
         (terms.requestJ, terms.sponsorBond, terms.bidding.periodS) = (0, 0, 1);
         vm.prank(requester);
-        calendar.open(terms, "");
+        round = calendar.open(terms, "");
         _expect(operator, E.NotWholeIntervals.selector);
         calendar.open(_terms(Rule.Nodal), "");
+        vm.prank(operator);
+        calendar.dismiss(round);
+        _open(Rule.Nodal);
         (terms.deliveryStart, terms.meterDeadline) = (NOW + 89 days, NOW + 90 days);
-        _open(terms);
+        round = _open(terms);
         Tariff memory tariff = _tariff();
         tariff.start += 88 days;
         vm.expectPartialRevert(E.TariffTooEarly.selector);
+        _publish(tariff);
+        vm.prank(operator);
+        calendar.dismiss(round);
         _publish(tariff);
     }
 
@@ -131,12 +137,9 @@ contract RolesTest is UnitTest {
 
     function test_Supplier_LeavesSurplusesUnpaidButNotTrades() public {
         supplier = carol;
-        vm.prank(carol);
-        exchange.pledge(1);
+        _offerSupply(carol);
         _appoint();
         round = _pair(Rule.Nodal);
-        vm.prank(carol);
-        exchange.pledge(0);
         _withdraw(carol, 1000e6);
         _clear(_atSeven(round));
         _meter(bytes.concat(reading(15), reading(-10)));
@@ -183,18 +186,32 @@ contract RolesTest is UnitTest {
         _assertGain(bob, -1000);
     }
 
-    function test_Operator_TakesAllThatASupplierHolds() public {
-        _fund(dso, 5000e6);
+    function test_Operator_CannotBillASupplierAsItsOwnMeterAgent() public {
+        _publish(_tariff());
         _register(stranger, Role.Player, 0, CAPACITY_W);
+        _join(stranger);
         meter = operator;
         _appoint();
+        vm.warp(DAY + 1 days);
+        _refusedCall(
+            operator, address(metering), _runCall(DAY, "", stranger, _day(reading(99))), E.NotMeter.selector
+        );
         Tariff memory tariff = _tariff();
-        (tariff.start, tariff.tax, tariff.taxAccount) = (DAY - 2 days, 1000e9, operator);
+        tariff.start += 2 days;
+        vm.expectPartialRevert(E.SupplierUnwilling.selector);
         _publish(tariff);
-        _join(stranger);
-        _run(tariff.start, stranger, _day(reading(-10)));
-        vm.assertEq(_free(operator), 6000e6, "its pledge and its free balance");
-        vm.assertEq(exchange.owed(dso, operator), 4000e6, "and a debt");
+    }
+
+    function test_Operator_SetsAnySurplusPriceForASupplierThatNamedNone() public {
+        _fund(dso, 5000e6);
+        vm.prank(dso);
+        periods.offerSupply(dso, meter, type(uint48).max);
+        Terms memory terms = _terms(Rule.Nodal);
+        (terms.surplusPrice, terms.shortfallPrice) = (1000e9, 1000e9);
+        round = _pair(terms);
+        _clear(_atSeven(round));
+        _meter(bytes.concat(reading(15), reading(-10)));
+        _assertGain(alice, 70 + 5000);
     }
 
     function test_Operator_BillsAMembersOpenDaysAgainAtTheHighestPrice() public {
@@ -204,6 +221,7 @@ contract RolesTest is UnitTest {
         _run(DAY, alice, _day(reading(-1)));
         meter = operator;
         _appoint();
+        _offerSupply(supplier);
         _run(DAY, alice, _day(reading(-50)));
         bytes memory prices = repeat(bytes.concat(price(20), price(-6)), 24);
         vm.prank(operator);

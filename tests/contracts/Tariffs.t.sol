@@ -28,14 +28,6 @@ contract TariffsTest is UnitTest {
         periods.endTariff(DAY + 1 days);
     }
 
-    function test_SupplierIsTheOperatorOrHasAgreed() public {
-        tariff.supplier = alice;
-        _expect(operator, E.SupplierUnwilling.selector);
-        periods.publishTariff(tariff, oddDays, "");
-        tariff.supplier = operator;
-        _publish(tariff);
-    }
-
     function test_BadTariffs() public {
         (tariff.start, tariff.end) = (0, 1 days);
         _bad(E.BadTariff.selector);

@@ -6,6 +6,7 @@ The grid is the other side of every trade, so a test can give each fill any pric
 from dataclasses import replace
 
 from te_chain.chain import Chain, Key
+from te_chain.client import supply
 from te_chain.core import settlement
 from te_chain.core.money import to_units_up
 from te_chain.core.orders import Book, Order, Role, Side
@@ -13,7 +14,7 @@ from te_chain.core.results import Fill, NodalPrice, Result
 from te_chain.core.settlement import Reading
 from te_chain.core.tariff import DAY_S, Tariff
 from te_chain.core.terms import Rule, Terms
-from te_chain.core.units import to_j, to_nano
+from te_chain.core.units import MAX_PRICE_NANO, to_j, to_nano
 from te_chain.ledger import bidding, periods, posting, settling, tariffs
 from te_chain.ledger.accounts import Action
 from te_chain.ledger.deployment import Committee, deploy
@@ -68,7 +69,7 @@ class Desk:
             self.register(name, role, 10**8 if name == "grid" else CAPACITY_W)
         for name in (*ROLES, "supplier"):
             self.deposit(name, 100_000 if name in ("grid", "supplier") else 1000)
-        self.send("supplier", self.ledger.exchange.tx("pledge", 1))
+        self.send("supplier", supply.offer_tx(self.ledger, self.address["supplier"], MAX_PRICE_NANO))
 
     def send(self, name, *txs):
         return [self.ledger.send(self.keys[name], tx) for tx in txs]

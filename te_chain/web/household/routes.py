@@ -74,7 +74,7 @@ class _Market:
         """Returns the indexed rounds that take bids, with the soonest gate first."""
         query = (
             "SELECT round, json_extract(body, '$.terms.gate_closes_utc_s') AS gate FROM details "
-            "WHERE gate > ? ORDER BY gate, round LIMIT ?"
+            "WHERE gate > ? AND NOT json_extract(body, '$.dismissed') ORDER BY gate, round LIMIT ?"
         )
         fields = ("round", "market_title", "start_utc_s", "periods", "period_s")
         with closing(Store(self._index, read_only=True)) as store:

@@ -28,6 +28,7 @@ async function roundPage(number, tab = "market", period = null) {
       [phaseBadge(round.phase), link(`rounds/${number}/record`, auditBadge(round.audit)), round.audit?.on_chain_proof && link(`rounds/${number}/record`, badge("Prices proven on chain", "good")), h("span.row.push", step(round.round - 1, "‹ Previous"), step(round.round + 1, "Next ›"))],
       `${marketName(round)}, ${delivery(round)}`,
     ),
+    round.dismissed && h("p.notice", "The operator dismissed this request before its delivery."),
     round.voided != null && h("p.notice", "The arbiter voided this round's result before it was paid: ", h("bdi", clipped(round.voided, 300))),
     round.problems.map((problem) => h("p.notice.bad", `${capital(problem)}.`)),
     h("nav.tabs", { ariaLabel: "Round" }, Object.keys(tabs).map((name) =>

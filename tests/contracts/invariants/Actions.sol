@@ -123,6 +123,9 @@ abstract contract Actions is Model {
             Committee memory next =
                 Committee(oracles, uint8(1 + _below(3)), meter, dso, provider, dso, arbiter);
             _attempt(operator, address(registry), abi.encodeCall(registry.appoint, (next)));
+            // The tariff's supplier is one of these two. It cannot be run until that one accepts the new meter agent.
+            if (!_oneIn(4)) _offerSupply(dso);
+            if (!_oneIn(4)) _offerSupply(provider);
         } else if (kind == 4) {
             address next = people[9 + _below(2)];
             _attempt(operator, address(registry), abi.encodeCall(registry.transferOwnership, (next)));

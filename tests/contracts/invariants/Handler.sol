@@ -93,7 +93,9 @@ contract Handler is Actions {
         bool astray = _oneIn(8);
         uint24 round = astray ? uint24(1 + _below(exchange.roundCount())) : live[_below(live.length)];
         Stage stage = astray ? Stage(_below(7)) : _stage(round);
-        if (stage == Stage.Bidding) {
+        if (_oneIn(60)) {
+            _attempt(operator, address(calendar), abi.encodeCall(calendar.dismiss, (round)));
+        } else if (stage == Stage.Bidding) {
             _oneIn(7) ? _cancelBid(round) : _placeBid(round);
         } else if (stage == Stage.Revealing) {
             _reveal(round);

@@ -87,7 +87,7 @@ contract ReachInvariants {
         _reached(abi.encodeWithSignature("corrections()"), "no bill was corrected");
         _reached(abi.encodeWithSignature("runsUnderATariff()"), "no day was billed");
         _reached(abi.encodeWithSignature("runsWithNoTariff()"), "no shared period was billed");
-        bytes4[39] memory actions = [
+        bytes4[40] memory actions = [
             IRegistry.register.selector,
             IRegistry.appoint.selector,
             Registry.transferOwnership.selector,
@@ -115,6 +115,7 @@ contract ReachInvariants {
             IStandingBids.leaveStandingBid.selector,
             IStandingBids.placeStandingBid.selector,
             ICalendar.open.selector,
+            ICalendar.dismiss.selector,
             ICalendar.schedule.selector,
             ICalendar.unschedule.selector,
             ICalendar.openScheduled.selector,

@@ -120,6 +120,9 @@ abstract contract Model is RandomOracle {
         } else if (name == keccak256("ResultVoided(uint24,string)")) {
             vm.assertEq(life.settledChunks, 0, "voided after a payout");
             _advance(life, Phase.Cleared, Phase.Open);
+        } else if (name == keccak256("RoundDismissed(uint24)")) {
+            vm.assertEq(life.settledChunks, 0, "dismissed after a payout");
+            if (life.phase == Phase.Cleared) life.phase = Phase.Open;
         } else if (name == keccak256("RoundEnded(uint24,uint8,uint256,uint256)")) {
             Phase next = abi.decode(log.data, (Phase));
             _advance(life, next == Phase.Settled ? Phase.Cleared : Phase.Open, next);

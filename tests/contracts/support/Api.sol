@@ -36,6 +36,4 @@ interface Accounts is IAccounts {
 
 interface Bidding is ISealedBids, ISignedBids, IStandingBids {}
 
-interface Periods is IPeriods {
-    function horizon() external view returns (uint32);
-}
+interface Periods is IPeriods {}

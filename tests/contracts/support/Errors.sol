@@ -104,7 +104,10 @@ interface E {
     error SlotNotDue(uint256 slot);
     error StandingBidTooLarge(address account, uint256 lockMicro, uint256 mostLockMicro);
     error Straddles(uint32 periodStart);
-    error SupplierUnwilling(address supplier);
+    error SupplierUnwilling(address supplier, address meter, uint256 highestPrice);
+    error NotARequest(uint24 round);
+    error NotInPeriod(uint24 round);
+    error TooLateToDismiss(uint24 round, uint256 deadline);
     error TariffTooEarly(uint256 earliest);
     error TooLateToVoid(uint24 round, uint256 payableAt);
     error TooManyRevisions(address account);

@@ -62,6 +62,7 @@ abstract contract Market {
         uint96 all = uint96(_free(dso));
         vm.prank(dso);
         exchange.pledge(all);
+        _offerSupply(dso);
     }
 
     /// @dev Deploys all but the exchange. The test itself stands in for the verifier.
@@ -88,6 +89,12 @@ abstract contract Market {
     function _appoint() internal {
         vm.prank(operator);
         registry.appoint(_committee());
+    }
+
+    /// @dev Has an account accept the meter agent, at the highest price that a tariff's supplier can name.
+    function _offerSupply(address account) internal {
+        vm.prank(account);
+        periods.offerSupply(account, meter, type(uint48).max - 1);
     }
 
     function _deploy(string memory name, bytes memory arguments) internal returns (address made) {
