@@ -126,6 +126,7 @@ contract Metering is Memberships, IMetering {
         if (context.taxUnits != 0) EXCHANGE.transfer(supplier, context.tariff.taxAccount, context.taxUnits);
         if (context.needsTree) {
             bytes32 root = BillTree.root(leaves);
+            // solhint-disable-next-line reentrancy
             _roots[root] = true;
             emit BillsCommitted(period, root, records.length);
         }

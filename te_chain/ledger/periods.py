@@ -17,7 +17,7 @@ from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.tariff_records import Membership, PublishedTariff
 from te_chain.ledger.wire import decode_readings, encode_leg, encode_prices, encode_readings
 
-# What one transaction of a run may take. The gas allows for a new debt for each account.
+# What the records of one transaction may take at worst. It leaves 2.7M gas of the cap for the rest.
 _RUN_GAS = 14_000_000
 _RUN_BYTES = 100_000
 
@@ -192,10 +192,11 @@ def _batches(ledger: Ledger, period: PeriodRecord, readings: Mapping[str, bytes]
     prices = encode_prices(period.prices) if period.prices_published else b""
     proofs = _proofs(ledger, period, [account for account in readings if period.is_in_tree(account)])
     batch: list[dict[str, Any]] = []
-    gas = size = 0
+    # The first run closes the period, which looks at each of its rounds.
+    gas, size = 0 if period.closed else 15_000 * len(period.rounds), 0
     for account, data in readings.items():
         legs, runs, proof = period.legs.get(account, b""), period.runs.get(account), proofs.get(account, [])
-        record_gas = 110_000 + 500 * period.span.intervals + 120 * len(legs) + 1000 * len(proof)
+        record_gas = _most_gas(period, account)
         record_size = 500 + len(data + legs) + 32 * len(proof)
         if batch and (gas + record_gas > _RUN_GAS or size + record_size > _RUN_BYTES):
             yield ledger.metering.tx("run", period.span.start_utc_s, prices, batch)
@@ -205,6 +206,18 @@ def _batches(ledger: Ledger, period: PeriodRecord, readings: Mapping[str, bytes]
         gas, size = gas + record_gas, size + record_size
     if batch:
         yield ledger.metering.tx("run", period.span.start_utc_s, prices, batch)
+
+
+def _most_gas(period: PeriodRecord, account: str) -> int:
+    """Returns what an account's record can cost, with a new debt to the supplier and to each requester."""
+    gas = 130_000 + 600 * period.span.intervals
+    for position in period.positions.get(account, ()):
+        reached = 1 + position.terms.period_s // period.span.interval_s
+        if position.terms.rule.is_flexibility:
+            gas += 120_000 + 2000 * reached
+        else:
+            gas += 6000 + (800 + 300 * reached) * len(position.deliveries)
+    return gas
 
 
 def _proofs(ledger: Ledger, period: PeriodRecord, accounts: Sequence[str]) -> dict[str, list[bytes]]:

@@ -117,13 +117,22 @@ contract BillTreeTest is UnitTest {
     }
 
     function test_BillThatWaitsForActualReadingsNeedsNoProof() public {
-        MeterRecord[] memory records = new MeterRecord[](2);
-        records[0] = _record(NEXT_DAY, bob, _used(1));
-        records[1] = _record(NEXT_DAY, carol, repeat(estimate(-1), 24));
-        _must(meter, address(metering), abi.encodeCall(metering.run, (NEXT_DAY, "", records)));
-        delete proofs[NEXT_DAY][carol];
-        _run(NEXT_DAY, carol, _used(1));
-        _assertGain(carol, -12);
+        bytes[2] memory waiting = [repeat(estimate(-1), 24), bytes("")];
+        for (uint256 i = 0; i < waiting.length; ++i) {
+            uint256 before = vm.snapshotState();
+            MeterRecord[] memory records = new MeterRecord[](3);
+            records[0] = _record(DAY, alice, waiting[i]);
+            records[1] = _record(DAY, bob, _used(1));
+            records[2] = _record(DAY, carol, waiting[i]);
+            _must(meter, address(metering), abi.encodeCall(metering.run, (DAY, "", records)));
+            delete proofs[DAY][alice];
+            delete proofs[DAY][carol];
+            _run(DAY, alice, _used(1));
+            _run(DAY, carol, _used(1));
+            _assertGain(alice, 70 - 132);
+            _assertGain(carol, -12);
+            vm.revertToStateAndDelete(before);
+        }
     }
 
     /// @dev Bills all three in one call, for 1 kWh each.

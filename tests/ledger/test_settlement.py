@@ -308,6 +308,20 @@ def test_first_bills_on_actual_readings_are_corrected_by_their_proofs(desk):
     desk.assert_whole()
 
 
+def test_batches_allow_for_every_account_falling_into_debt(desk):
+    desk.publish(*HOMES)
+    desk.trade(*((name, -1, 0.2, hour) for name in HOMES for hour in range(8)), periods=8)
+    for name in "abc":
+        desk.request(name, 2, 1, -3)
+    for name in HOMES:
+        desk.withdraw(name, desk.balances(name).free_units // 10**6)
+    for kwh in (-50, -90):
+        used_gas = desk.meter(**{name: [actual(kwh)] * 24 for name in HOMES})
+        period = desk.period()
+        assert all(desk.balances(name).debt_units for name in HOMES)
+        assert used_gas < sum(periods._most_gas(period, account) for account in period.accounts)
+
+
 def _random_round(desk, chance, homes):
     period_s = chance.choice([60, 900, HOUR, 5000])
     count = chance.randint(1, 3)
