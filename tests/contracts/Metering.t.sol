@@ -330,6 +330,13 @@ contract SharedPeriodTest is UnitTest {
         _refusedCall(meter, address(metering), data, E.BillIsFinal.selector);
     }
 
+    function test_BillWithNoReadingsIsNotFinal() public {
+        _trade(BUY, 1, 3, 0, 60);
+        _meter("", "");
+        _run(DAY, alice, bytes.concat(reading(-2), NO_READING));
+        _assertGain(alice, -3 - 12);
+    }
+
     /// @dev Alice trades with the grid, in a round of so many minutes from the period's start.
     function _trade(uint8 side, uint256 kwh, int256 tokens, uint32 start, uint24 length) private {
         uint24 round = _open(_inside(Rule.RealTime, start, length));

@@ -35,6 +35,7 @@ contract Handler is Actions {
     mapping(Rule rule => uint256) public cancelled;
     uint256 public corruptedAndAccepted;
     uint256 public corrections;
+    uint256 public correctionsByProof;
     uint256 public runsUnderATariff;
     uint256 public runsWithNoTariff;
 
@@ -236,12 +237,24 @@ contract Handler is Actions {
         while (readings.length < 7 * uint256(period.intervals)) {
             readings = bytes.concat(readings, _anyReading());
         }
+        // A member's first bill is kept in a tree only if all its readings are actual.
+        if (period.tariff != 0 && uint256(keccak256(readings)) % 2 == 0) {
+            for (uint256 last = 6; last < readings.length; last += 7) {
+                readings[last] = (readings[last] & 0xfc) | 0x01;
+            }
+        }
         if (_oneIn(6)) (caller, readings) = (stranger, "");
         bool corrects = bills[start][account].length != 0;
-        if (!_attempt(caller, address(metering), _runCall(start, dayPrices[start], account, readings))) {
-            return;
+        bytes memory data = _runCall(start, dayPrices[start], account, readings);
+        bool proves = inTree[start][account];
+        if (!_attempt(caller, address(metering), data)) return;
+        if (corrects) {
+            ++corrections;
+        } else {
+            (bool again,) = _try(caller, address(metering), data);
+            vm.assertTrue(!again, "a first run was taken twice");
         }
-        if (corrects) ++corrections;
+        if (proves) ++correctionsByProof;
         period.tariff == 0 ? ++runsWithNoTariff : ++runsUnderATariff;
     }
 

@@ -85,6 +85,7 @@ contract ReachInvariants {
         }
         _reached(abi.encodeWithSignature("corruptedAndAccepted()"), "no corrupted result was accepted");
         _reached(abi.encodeWithSignature("corrections()"), "no bill was corrected");
+        _reached(abi.encodeWithSignature("correctionsByProof()"), "no bill in a tree was corrected");
         _reached(abi.encodeWithSignature("runsUnderATariff()"), "no day was billed");
         _reached(abi.encodeWithSignature("runsWithNoTariff()"), "no shared period was billed");
         bytes4[40] memory actions = [

@@ -17,8 +17,9 @@ abstract contract Billing is Fixture {
     /// @dev The collateral, in millionths, that waits for an account's first run.
     mapping(uint32 period => mapping(address account => uint256)) internal heldMicro;
 
-    /// @dev The Merkle proof of an account's last bill, if its call made a tree.
+    /// @dev The Merkle proof of an account's last bill, and whether its call made a tree at all.
     mapping(uint32 period => mapping(address account => bytes32[])) internal proofs;
+    mapping(uint32 period => mapping(address account => bool)) internal inTree;
     /// @dev Every bill so far: its account and its leaf.
     address[] private _billedAccounts;
     bytes32[] private _leaves;
@@ -109,6 +110,7 @@ abstract contract Billing is Fixture {
             (, bills[period][account]) = abi.decode(log.data, (bytes, int96[]));
             heldMicro[period][account] = 0;
             delete proofs[period][account];
+            inTree[period][account] = false;
             _billedAccounts.push(account);
             _leaves.push(_leaf(period, account));
         } else if (log.topics[0] == keccak256("BillsCommitted(uint32,bytes32,uint256)")) {
@@ -140,6 +142,7 @@ abstract contract Billing is Fixture {
         bytes32[] memory nodes = new bytes32[](count);
         for (uint256 i = 0; i < count; ++i) {
             nodes[i] = _leaves[first + i];
+            inTree[period][_billedAccounts[first + i]] = true;
         }
         // A node stays in the place of its first leaf.
         for (uint256 width = 1; width < count; width *= 2) {
