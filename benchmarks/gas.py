@@ -3,9 +3,9 @@
 Everything is counted from the round's opening to the last payout: the grid's and the retailer's bids, each
 oracle's own approval, and under a tariff the day's prices and its settlement run. The total is divided by the
 players' orders, or by the homes. Every order trades, and every meter differs from its schedule. The proof of
-the prices is shown apart: its own transactions, and whatever more it costs to post and approve the same
-result in a round that names the verifier. `python -m benchmarks.gas --snapshot` rewrites the snapshot that
-the tests use. Any other words choose the cases whose names have them.
+the prices is shown apart: its own transactions, and whatever more it costs to open a round that names the
+verifier, and to post and approve the same result there. `python -m benchmarks.gas --snapshot` rewrites the
+snapshot that the tests use. Any other words choose the cases whose names have them.
 """
 
 import json
@@ -72,13 +72,13 @@ def off_schedule(scheduled_j):
     return {name: [energy_j - 36_000 for energy_j in own] for name, own in scheduled_j.items()}
 
 
-def ready(planned):
+def ready(planned, version=2):
     """A market whose members are registered, with room for their meters to differ from their bids."""
     members = [
         replace(member, import_w=member.import_w + 1000, export_w=member.export_w + 1000)
         for member in members_for(planned)
     ]
-    runner = Runner(Chain.embedded(time=planned.terms.start_utc_s - 1800), members, 6)
+    runner = Runner(Chain.embedded(time=planned.terms.start_utc_s - 1800), members, 6, version=version)
     runner.register(planned.bus_names)
     for name in ("dso", "provider"):  # They have balances already, as the players will.
         key, ledger = runner.service_keys[name], runner.ledger
@@ -116,17 +116,18 @@ def figures(case, runner, count):
     }
 
 
-def order_row(case):
+def order_row(case, version=2):
     blocks, periods, relayed, _ = CASES[case]
     planned = crowd(PLAYERS, blocks, periods)
-    runner = ready(planned)
+    runner = ready(planned, version)
     runner.settle(trade(runner, planned, relayed), off_schedule)
     if runner.gas["proof"]:
         unproven = ready(planned)
         unproven.may_prove = False
         trade(unproven, planned, relayed)
-        runner.gas["proof"] += runner.gas["clearing"] - unproven.gas["clearing"]
-        runner.gas["clearing"] = unproven.gas["clearing"]
+        for purpose in ("opening", "clearing"):
+            runner.gas["proof"] += runner.gas[purpose] - unproven.gas[purpose]
+            runner.gas[purpose] = unproven.gas[purpose]
     return figures(case, runner, PLAYERS * blocks * periods)
 
 
@@ -165,6 +166,11 @@ if __name__ == "__main__":
     words = [word for word in sys.argv[1:] if word != "--snapshot"]
     measured = [row(case) for case in (*CASES, *DAYS) if all(word in case for word in words)]
     print_table("Gas for each order, or for each home's day", measured)
+    if released := [order_row(each["case"], version=1) for each in measured if each["case"] in CASES]:
+        columns = ("case", *_COUNTED, "total")
+        print_table(
+            "Version 1, by the same method", [{key: each[key] for key in columns} for each in released]
+        )
     if "--snapshot" in sys.argv:
         SNAPSHOT.write_text(
             json.dumps(
