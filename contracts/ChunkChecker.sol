@@ -143,7 +143,9 @@ abstract contract ChunkChecker is EIP712 {
         (sums.stopped, sums.limitLeft, sums.metered) = (false, false, entry.role() == uint256(Role.Player));
         // The count has 16 bits, and offsets stay near their bytes.
         unchecked {
-            sums.deliveriesAt = sums.positionsEnd += Positions.HEAD_BYTES;
+            // The deliveries are written as their fills are met, so the position's head is left for later.
+            sums.positionsEnd += Positions.HEAD_BYTES;
+            sums.deliveriesAt = sums.positionsEnd;
             // Until the book's hash is checked, the payload may be one that no bid could hold.
             if (2 + payload.orderCount() * Wire.ORDER_BYTES > payload.length) revert MalformedChunk();
         }

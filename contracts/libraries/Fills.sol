@@ -27,9 +27,11 @@ library Fills {
         unchecked {
             uint256 mark = fills.unsigned(offset, 1);
             end = offset + 1;
-            if (mark == WHOLE) filledJ = order.quantity();
-            else if (mark != NONE) (filledJ, end) =
-            (fills.unsigned(end, QUANTITY_BYTES), end + QUANTITY_BYTES);
+            if (mark == WHOLE) {
+                filledJ = order.quantity();
+            } else if (mark != NONE) {
+                (filledJ, end) = (fills.unsigned(end, QUANTITY_BYTES), end + QUANTITY_BYTES);
+            }
         }
     }
 }

@@ -89,7 +89,7 @@ contract NodalVerifier is INodalProver, IResultVerifier {
         require(chunk.networkPages.length == network.pageHashes.length, WrongNetwork());
         for (uint256 i = 0; i < chunk.networkPages.length; ++i) {
             bytes calldata page = chunk.networkPages[i];
-            require(page.length == 0 || keccak256(page) == network.pageHashes[i], WrongNetwork());
+            require(page.length == 0 || page.hash() == network.pageHashes[i], WrongNetwork());
         }
         for (uint256 i = 0; i < chunk.segments.length; ++i) {
             bytes calldata page = chunk.networkPages[progress.networkPage];
@@ -141,7 +141,7 @@ contract NodalVerifier is INodalProver, IResultVerifier {
     {
         bytes32 resultHash = keccak256(abi.encode(header));
         if (carry.length != 0) {
-            require(keccak256(carry) == _carryHashes[resultHash][msg.sender], WrongCarry());
+            require(carry.hash() == _carryHashes[resultHash][msg.sender], WrongCarry());
             progress = abi.decode(carry, (Progress));
             require(keccak256(abi.encode(network)) == progress.networkHash, WrongNetwork());
             return progress;
@@ -165,7 +165,7 @@ contract NodalVerifier is INodalProver, IResultVerifier {
     {
         uint256 index = progress.pricePage++;
         require(index < header.pageHashes.length, MalformedProof());
-        require(keccak256(page) == header.pageHashes[index], ProofOfAnotherResult());
+        require(page.hash() == header.pageHashes[index], ProofOfAnotherResult());
         // A longer page would reach into the next one's cells.
         require(page.length <= PAGE_PRICES * PRICE_BYTES && page.length % PRICE_BYTES == 0, MalformedProof());
         (bytes32 seed, int256 sum) = (progress.resultHash, 0);
@@ -198,8 +198,9 @@ contract NodalVerifier is INodalProver, IResultVerifier {
                 uint256 count = payload.orderCount();
                 for (uint256 i = 0; i < count; ++i) {
                     Order order = payload.orderAt(i);
-                    uint256 filledJ;
-                    (filledJ, fillsAt) = Fills.read(fills, fillsAt, order);
+                    uint256 filledJ = order.quantity();
+                    if (Fills.isWhole(fills, fillsAt)) ++fillsAt;
+                    else (filledJ, fillsAt) = Fills.read(fills, fillsAt, order);
                     sum += _orderTerms(reading, order, filledJ, isRetailer);
                 }
             }
@@ -216,7 +217,8 @@ contract NodalVerifier is INodalProver, IResultVerifier {
             bytes32 seed = reading.resultHash;
             uint256 cell = order.bus() * reading.periods + order.period();
             bool sells = order.has(Wire.SELL);
-            int256 boughtJ = sells ? -int256(filledJ) : int256(filledJ);
+            int256 boughtJ = int256(filledJ);
+            if (sells) boughtJ = -boughtJ;
             if (isRetailer) return boughtJ * Fingerprint.weight(seed, Fingerprint.LOAD_OR_PRICE + cell);
 
             sum = -boughtJ * Fingerprint.weight(seed, Fingerprint.TRADED + cell);

@@ -59,8 +59,8 @@ struct Flow {
 /// @dev Nothing here can overflow, whatever the proof holds. The widths of the records bound a voltage and an
 /// admittance by 2^87 and a cost by 2^119. So a product of voltages is under 2^144 in Q140, an end's power
 /// under 2^126 in Q80, and an injection under 2^132. A cost times either is under 2^253, and is cut to Q32 before
-/// it joins a sum. These functions run for every bus, so they use `if` and `revert`: `require` would build its
-/// error even when it passes.
+/// it joins a sum. These functions run for every bus, so they use a plain `if` and `revert` for each
+/// condition: `require` would build its error even when it passes, and `||` costs a jump.
 library Physics {
     /// @dev 2^-40 per unit, in Q80.
     int256 internal constant POWER_TOLERANCE = 1 << 40;
@@ -183,13 +183,10 @@ library Physics {
                 return;
             }
         }
-        if (_exceeds(node.realMismatch, POWER_TOLERANCE) || _exceeds(node.reactiveMismatch, POWER_TOLERANCE))
-        {
-            revert PowerMismatch(flow.period, node.bus, node.realMismatch, node.reactiveMismatch);
-        }
-        if (_exceeds(node.byMagnitude, GRADIENT_TOLERANCE) || _exceeds(node.byAngle, GRADIENT_TOLERANCE)) {
-            revert NotStationary(flow.period, node.bus);
-        }
+        if (_exceeds(node.realMismatch, POWER_TOLERANCE)) _refusePower(flow, node);
+        if (_exceeds(node.reactiveMismatch, POWER_TOLERANCE)) _refusePower(flow, node);
+        if (_exceeds(node.byMagnitude, GRADIENT_TOLERANCE)) revert NotStationary(flow.period, node.bus);
+        if (_exceeds(node.byAngle, GRADIENT_TOLERANCE)) revert NotStationary(flow.period, node.bus);
     }
 
     /// @notice Returns whether the period's voltages minimise the Lagrangian, so that no dispatch is better.
@@ -272,7 +269,8 @@ library Physics {
             far.byMagnitude -= slope;
             near.byAngle += twist;
             far.byAngle -= twist;
-            if (stiffness < 0 || _exceeds(twist, flow.negligible)) _addCurvature(flow, stiffness, twist);
+            if (_exceeds(twist, flow.negligible)) _addCurvature(flow, stiffness, twist);
+            else if (stiffness < -flow.negligible) flow.indefinite = true;
         }
     }
 
@@ -337,9 +335,8 @@ library Physics {
         unchecked {
             (int256 over, int256 under) =
                 ((node.squared >> 102) - band.highest(), band.lowest() - (node.squared >> 102));
-            if (over > VOLTAGE_TOLERANCE || under > VOLTAGE_TOLERANCE) {
-                revert VoltageLimitBroken(flow.period, node.bus);
-            }
+            if (over > VOLTAGE_TOLERANCE) revert VoltageLimitBroken(flow.period, node.bus);
+            if (under > VOLTAGE_TOLERANCE) revert VoltageLimitBroken(flow.period, node.bus);
             if (Cursor.unwrap(record) != flow.priced) return;
             int256 multiplier = _takeMultiplier(flow);
             int256 excess = multiplier > 0 ? over : under;
@@ -358,11 +355,9 @@ library Physics {
         if (node.costIm != 0) revert NotStationary(flow.period, node.bus);
     }
 
-    /// @dev Counts a branch that may stand in the way of `isGlobal`. Its sums are rounded up.
+    /// @dev Counts a branch with a twist, which may stand in the way of `isGlobal`. Its sums are rounded up.
     function _addCurvature(Flow memory flow, int256 stiffness, int256 twist) private pure {
-        if (!_exceeds(twist, flow.negligible)) {
-            if (stiffness < -flow.negligible) flow.indefinite = true;
-        } else if (stiffness <= 0 || _exceeds(twist, stiffness)) {
+        if (stiffness <= 0 || _exceeds(twist, stiffness)) {
             flow.indefinite = true;
         } else {
             // The stiffness is between 2^16 and 2^150 here, and the twist is no larger.
@@ -386,6 +381,10 @@ library Physics {
     function _findPriced(Flow memory flow) private pure {
         bool more = Cursor.unwrap(flow.multiplier) < Cursor.unwrap(flow.multipliersEnd);
         flow.priced = more ? Cursor.unwrap(flow.page.skip(flow.multiplier.word() >> 128)) : 0;
+    }
+
+    function _refusePower(Flow memory flow, Node memory node) private pure {
+        revert PowerMismatch(flow.period, node.bus, node.realMismatch, node.reactiveMismatch);
     }
 
     /// @dev Returns conj(w) times a power, in Q32.

@@ -108,6 +108,11 @@ library Records {
         }
     }
 
+    /// @notice Returns whether a cursor is just past the last of these bytes.
+    function isEndOf(Cursor cursor, bytes calldata data) internal pure returns (bool) {
+        return since(cursor, start(data)) == data.length;
+    }
+
     /// @notice Returns a bus's flags.
     function flags(Bus bus) internal pure returns (uint256) {
         return Bus.unwrap(bus) >> 248;

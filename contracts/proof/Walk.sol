@@ -4,6 +4,7 @@ pragma solidity 0.8.39;
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
+import {Wire} from "../libraries/Wire.sol";
 import {Fingerprint} from "./Fingerprint.sol";
 import {INodalProver, Segment} from "./INodalProver.sol";
 import {Flow, Node, Physics} from "./Physics.sol";
@@ -41,6 +42,7 @@ struct Progress {
 /// @title Walks the network bus by bus, and holds a result's claims to the physics
 library Walk {
     using Physics for Flow;
+    using Wire for bytes;
 
     // A price may differ from its marginal cost by one part in `priceParts` of itself, plus one part in
     // `LARGEST_PRICE_PARTS` of the period's largest price, plus `PRICE_ROUNDING` units of the table. Rounding the
@@ -89,27 +91,19 @@ library Walk {
         (Cursor loads, Cursor claims) = (Records.start(segment.loads), Records.start(segment.claims));
         (Cursor states, Cursor record) = (Records.start(segment.states), Records.start(page));
         uint256 end = Cursor.unwrap(record.skip(page.length));
-        uint256 count = 0;
-        unchecked {
-            for (; Cursor.unwrap(record) < end; ++count) {
-                record = _checkBus(
-                    progress,
-                    record,
-                    Load.wrap(loads.skip(count * Records.LOAD_BYTES).word()),
-                    Claim.wrap(claims.skip(count * Records.CLAIM_BYTES).word()),
-                    states.skip(count * STATE_BYTES)
-                );
-            }
+        while (Cursor.unwrap(record) < end) {
+            record = _checkBus(progress, record, Load.wrap(loads.word()), Claim.wrap(claims.word()), states);
+            (loads, claims) = (loads.skip(Records.LOAD_BYTES), claims.skip(Records.CLAIM_BYTES));
+            states = states.skip(STATE_BYTES);
         }
         require(flow.priced == 0, UnknownLimit(flow.period));
         require(
-            segment.loads.length == count * Records.LOAD_BYTES
-                && segment.claims.length == count * Records.CLAIM_BYTES
-                && segment.states.length == count * STATE_BYTES && segment.multipliers.length % 32 == 0,
+            loads.isEndOf(segment.loads) && claims.isEndOf(segment.claims) && states.isEndOf(segment.states)
+                && segment.multipliers.length % 32 == 0,
             INodalProver.MalformedProof()
         );
-        progress.loadsHash = keccak256(abi.encode(progress.loadsHash, keccak256(segment.loads)));
-        progress.claimsHash = keccak256(abi.encode(progress.claimsHash, keccak256(segment.claims)));
+        progress.loadsHash = keccak256(abi.encode(progress.loadsHash, segment.loads.hash()));
+        progress.claimsHash = keccak256(abi.encode(progress.claimsHash, segment.claims.hash()));
     }
 
     /// @notice Makes the checks that need a whole period, and moves on to the next.
@@ -176,10 +170,10 @@ library Walk {
             int256 gap = (node.costRe >> 56) - price;
             amount = claim.spareAtCap();
             if (amount != 0) fills += amount * Fingerprint.weight(seed, Fingerprint.SPARE_AT_CAP + cell);
-            else if (price == progress.priceCap && gap > 0) gap = 0;
+            else if (price == progress.priceCap) gap = SignedMath.min(gap, 0);
             amount = claim.spareAtFloor();
             if (amount != 0) fills += amount * Fingerprint.weight(seed, Fingerprint.SPARE_AT_FLOOR + cell);
-            else if (price == progress.priceFloor && gap < 0) gap = 0;
+            else if (price == progress.priceFloor) gap = SignedMath.max(gap, 0);
             progress.fills += fills;
 
             if (price < 0) price = -price;

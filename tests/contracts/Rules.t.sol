@@ -42,6 +42,7 @@ contract RulesTest is UnitTest {
         _finish(result);
         _assertGain(retailer, -19);
         _assertGain(grid, 15);
+        vm.assertEq(positions[_hash(result)][0].length, 2 * 59, "no deliveries without a meter");
     }
 
     function test_RealTime_FillsOfOnePeriodAndSideMakeOneDeliveryAtTheWorstPrice() public {
