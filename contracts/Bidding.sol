@@ -11,14 +11,13 @@ import {IAccounts} from "./interfaces/IAccounts.sol";
 import {ISignedBids, IStandingBids, RoundShape, SignedBid} from "./interfaces/IBidding.sol";
 import {BidRules} from "./libraries/BidRules.sol";
 import {Signatures} from "./libraries/Signatures.sol";
+import {SignedBids} from "./libraries/SignedBids.sol";
 import {Wire} from "./libraries/Wire.sol";
 
 /// @title The ways to bid besides one's own open transaction: signed, standing and sealed
 // The loops call only the deployment's own contracts.
 // slither-disable-start calls-loop
 contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
-    using Wire for bytes;
-
     struct StandingBid {
         bytes32 payloadsHash;
         bool fixedLoad;
@@ -43,28 +42,29 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
         for (uint256 i = 0; i < bids.length; ++i) {
             SignedBid calldata bid = bids[i];
             uint16 revision = EXCHANGE.nextRevision(round, bid.account, 0);
-            _relay(domain, round, bid.account, revision, bid.previous, bid.payload, bid.signature);
+            bool byOwnKey = _checkSignature(domain, round, bid.account, revision, bid.payload, bid.signature);
+            EXCHANGE.placeSigned(round, SignedBids.pack(bid, revision), byOwnKey ? 1 : 0);
         }
     }
 
     /// @inheritdoc ISignedBids
     function relayPacked(uint24 round, bytes calldata bids) external {
         _checkGate(round);
-        bytes32 domain = _domainSeparatorV4();
-        // Each length has 16 bits.
-        unchecked {
-            for (uint256 at = 0; at < bids.length;) {
-                (address account, uint16 revision) =
-                    (address(uint160(bids.unsigned(at, 20))), uint16(bids.unsigned(at + 20, 2)));
-                bytes calldata previous = bids.slice(at + 28, bids.unsigned(at + 22, 2));
-                bytes calldata payload = bids.slice(at + 28 + previous.length, bids.unsigned(at + 24, 2));
-                bytes calldata signature =
-                    bids.slice(at + 28 + previous.length + payload.length, bids.unsigned(at + 26, 2));
-                at += 28 + previous.length + payload.length + signature.length;
-                require(at <= bids.length, BidRules.MalformedBid());
-                _relay(domain, round, account, revision, previous, payload, signature);
-            }
+        (bytes32 domain, uint256 byOwnKeys, uint256 offset) = (_domainSeparatorV4(), 0, 0);
+        for (uint256 bit = 1; offset < bids.length; bit <<= 1) {
+            (
+                address account,
+                uint16 revision,,
+                bytes calldata payload,
+                bytes calldata signature,
+                uint256 next
+            ) = SignedBids.read(bids, offset);
+            // After 256 bids, the bit has left its word.
+            require(next <= bids.length && bit != 0, BidRules.MalformedBid());
+            offset = next;
+            if (_checkSignature(domain, round, account, revision, payload, signature)) byOwnKeys |= bit;
         }
+        EXCHANGE.placeSigned(round, bids, byOwnKeys);
     }
 
     /// @inheritdoc IStandingBids
@@ -95,7 +95,7 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
         for (uint256 i = 0; i < payloads.length; ++i) {
             (uint8 part, bytes calldata payload) = (SafeCast.toUint8(i), payloads[i]);
             require(EXCHANGE.nextRevision(round, account, part) % 256 == 0, AlreadyBid(account));
-            lockMicro += EXCHANGE.placeFor(round, account, part, payload[:0], payload);
+            lockMicro += EXCHANGE.placeFor(round, account, part, payload);
         }
         require(
             lockMicro <= standing.mostLockMicro,
@@ -103,27 +103,21 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
         );
     }
 
-    /// @dev Places a bid, if it was signed for the account's next revision.
-    function _relay(
+    /// @dev Refuses a bid that was not signed for its account, and tells whether the account's own key signed it.
+    function _checkSignature(
         bytes32 domain,
         uint24 round,
         address account,
         uint16 revision,
-        bytes calldata previous,
         bytes calldata payload,
         bytes calldata signature
-    ) private {
+    ) private view returns (bool byOwnKey) {
         bytes32 digest = MessageHashUtils.toTypedDataHash(
             domain, keccak256(abi.encode(BID_TYPEHASH, round, account, revision, Wire.hash(payload)))
         );
         // The account's own key is tried first, which spares most bids the call to `Accounts`.
-        if (Signatures.isByKey(account, digest, signature)) {
-            if (EXCHANGE.placeSigned(round, account, revision, true, previous, payload)) return;
-        }
-        require(ACCOUNTS.isBidSignature(account, digest, signature), BadSignature(account));
-        require(
-            EXCHANGE.placeSigned(round, account, revision, false, previous, payload), BadSignature(account)
-        );
+        byOwnKey = Signatures.isByKey(account, digest, signature);
+        if (!byOwnKey) require(ACCOUNTS.isBidSignature(account, digest, signature), BadSignature(account));
     }
 
     /// @dev Refuses a metered account, because a bid in its name would sign it up for imbalance charges.

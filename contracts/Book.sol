@@ -33,6 +33,14 @@ abstract contract Book is Rounds, IBook {
         bytes23 payloadHash; // read only in a continuous auction
     }
 
+    /// @dev Whose bid goes where.
+    struct Placement {
+        uint24 round;
+        address account;
+        uint8 part;
+        bytes23 amends; // from `BidRules.checkAmendment`, or zero
+    }
+
     uint256 private constant MAX_REVISIONS = 255;
 
     /// @dev The first round that opened, or will open, after an account's last registration.
@@ -41,17 +49,17 @@ abstract contract Book is Rounds, IBook {
 
     /// @inheritdoc IBook
     function bid(uint24 round, bytes calldata payload) external {
-        _placeDirectly(round, 0, 0, payload);
+        _place(Placement(round, msg.sender, 0, 0), payload);
     }
 
     /// @inheritdoc IBook
     function bidPart(uint24 round, uint8 part, bytes calldata payload) external {
-        _placeDirectly(round, part, 0, payload);
+        _place(Placement(round, msg.sender, part, 0), payload);
     }
 
     /// @inheritdoc IBook
     function amend(uint24 round, bytes calldata previous, bytes calldata payload) external {
-        _placeDirectly(round, 0, _amended(previous, payload), payload);
+        _place(Placement(round, msg.sender, 0, BidRules.checkAmendment(previous, payload)), payload);
     }
 
     /// @inheritdoc IBook
@@ -83,51 +91,77 @@ abstract contract Book is Rounds, IBook {
     }
 
     /// @inheritdoc IBook
-    function nextRevision(uint24 round, address account, uint8 part) public view returns (uint16) {
+    function nextRevision(uint24 round, address account, uint8 part) external view returns (uint16) {
+        return _nextRevision(round, account, part, _members[account].signatureEpoch);
+    }
+
+    function _nextRevision(uint24 round, address account, uint8 part, uint256 epoch)
+        internal
+        view
+        returns (uint16)
+    {
         Account storage balance = _accounts[account];
         uint256 submissions = 0;
         if (block.timestamp < balance.booksCloseAt) {
             submissions =
                 balance.cachedRound == round && part == 0 ? 1 : _seats[round][account][part].submissions;
         }
-        return uint16(submissions + 256 * uint256(_members[account].signatureEpoch));
+        // The terms have 16 bits each.
+        unchecked {
+            return uint16(submissions + 256 * epoch);
+        }
     }
 
     /// @dev Checks a bid, locks its collateral and adds it to the book.
-    /// @param amends From `_amended`, or zero.
     /// @return lockMicro The collateral.
-    function _place(uint24 round, address account, uint8 part, bytes23 amends, bytes calldata payload)
-        internal
-        returns (uint48 lockMicro)
-    {
-        (BidTerms storage terms, Member storage bidder) = (_bidTerms[round], _members[account]);
-        uint256 role = _admit(round, account, bidder);
-        if (part != 0) require(role == uint256(Role.Retailer), BidRules.MalformedBid());
-        lockMicro =
-            Money.toUnitsUp(BidRules.check(payload, terms, bidder), UNITS_PER_TOKEN / LOCK_UNIT).toUint48();
-
-        (Account storage balance, bytes32 payloadHash) = (_accounts[account], Wire.hash(payload));
-        uint256 revision = 0;
-        bool cacheable = part == 0 && terms.rule != Rule.Continuous && lockMicro <= type(uint40).max;
-        if (cacheable && block.timestamp >= balance.booksCloseAt) {
-            _setCache(balance, uint40(lockMicro), round, _closesAt(terms));
-        } else {
-            revision = _takeSeat(round, account, part, amends, lockMicro, payloadHash);
+    function _place(Placement memory placement, bytes calldata payload) internal returns (uint48 lockMicro) {
+        (BidTerms storage terms, Member storage bidder) =
+            (_bidTerms[placement.round], _members[placement.account]);
+        // Each slot is read in one go, since the compiler would otherwise load it again.
+        (uint256 role, uint256 coverMicro, bool recovered) =
+            (uint256(bidder.role), bidder.coverMicro, bidder.recovered);
+        (Rule rule, uint256 gateCloses, uint256 revealWindowS) =
+            (terms.rule, terms.gateCloses, terms.revealWindowS);
+        // `Bidding` has checked the signer and the time of any other bid. A sealed one comes after the gate.
+        if (msg.sender == placement.account) {
+            if (recovered) revert AccountRecovered(msg.sender);
+            if (block.timestamp >= gateCloses) revert GateClosed(placement.round, gateCloses);
         }
-        _lock(account, balance, bidder, lockMicro);
+        _checkTrader(placement.account, role);
+        if (placement.part != 0) require(role == uint256(Role.Retailer), BidRules.MalformedBid());
+        bool accepted = bidder.acceptedImportW == bidder.importW && bidder.acceptedExportW == bidder.exportW;
+        uint256 value = BidRules.check(payload, terms, bidder, role);
+        lockMicro = Money.toUnitsUp(value, UNITS_PER_TOKEN / LOCK_UNIT).toUint48();
+        if (!accepted) _acceptRegistered(placement.round, placement.account, bidder);
 
-        Entry entry = Wire.entry(account, lockMicro, revision, part, role, payload.length);
-        BookState storage book = _books[round];
+        (Account storage balance, bytes32 payloadHash) = (_accounts[placement.account], Wire.hash(payload));
+        (uint256 free, uint256 lockedMicro, bool inDebt) = (balance.free, balance.lockedMicro, balance.inDebt);
+        uint256 revision = 0;
+        if (
+            block.timestamp >= balance.booksCloseAt && placement.part == 0 && rule != Rule.Continuous
+                && lockMicro <= type(uint40).max
+        ) {
+            // Each amount has at most 96 bits, and a book closes before its round's deadline.
+            unchecked {
+                _setCache(balance, uint40(lockMicro), placement.round, uint32(gateCloses + revealWindowS));
+                // `_lock` would do the same for an account with no debt and its cover to spare, but for more gas.
+                if (inDebt || free < _toUnits(lockMicro + coverMicro)) {
+                    _lock(placement.account, lockMicro);
+                } else {
+                    _setFunds(
+                        balance, uint96(free - _toUnits(lockMicro)), (lockedMicro + lockMicro).toUint56()
+                    );
+                }
+            }
+        } else {
+            revision = _takeSeat(placement, lockMicro, payloadHash);
+            _lock(placement.account, lockMicro);
+        }
+
+        Entry entry = Wire.entry(placement.account, lockMicro, revision, placement.part, role, payload.length);
+        BookState storage book = _books[placement.round];
         _setBook(book, entry.link(book.hash, payloadHash), book.entries + 1);
-        emit BidPlaced(round, account, entry, payload);
-    }
-
-    /// @dev Places the caller's bid.
-    function _placeDirectly(uint24 round, uint8 part, bytes23 amends, bytes calldata payload) private {
-        if (_members[msg.sender].recovered) revert AccountRecovered(msg.sender);
-        uint256 closesAt = _bidTerms[round].gateCloses;
-        if (block.timestamp >= closesAt) revert GateClosed(round, closesAt);
-        _place(round, msg.sender, part, amends, payload);
+        emit BidPlaced(placement.round, placement.account, entry, payload);
     }
 
     function _setBook(BookState storage book, bytes26 hash, uint24 entries) private {
@@ -141,12 +175,14 @@ abstract contract Book is Rounds, IBook {
     /// @dev Withdraws an account's open bid, if any, and marks its seat as sealed.
     function _seal(uint24 round, address account, uint48 bondMicro) internal {
         _checkGate(round);
-        _admit(round, account, _members[account]);
+        Member storage bidder = _members[account];
+        _checkTrader(account, uint256(bidder.role));
+        _acceptRegistered(round, account, bidder);
         _cancel(round, account, 0);
         Seat storage seat = _seats[round][account][0];
         require(seat.submissions < MAX_REVISIONS, TooManyRevisions(account));
         (seat.occupant, seat.lockMicro) = (Occupant.SealedBid, bondMicro);
-        _lock(account, _accounts[account], _members[account], bondMicro);
+        _lock(account, bondMicro);
     }
 
     /// @dev Empties a sealed seat, and credits its bond to `to`.
@@ -162,20 +198,6 @@ abstract contract Book is Rounds, IBook {
         require(block.timestamp < closesAt, GateClosed(round, closesAt));
     }
 
-    /// @dev Returns `bookCloses` without copying the terms. It is before the result deadline, so it fits.
-    function _closesAt(BidTerms storage terms) private view returns (uint32) {
-        unchecked {
-            return terms.gateCloses + terms.revealWindowS;
-        }
-    }
-
-    /// @dev Checks that a payload amends an earlier one, if one is given, and returns that one's hash.
-    function _amended(bytes calldata previous, bytes calldata payload) internal pure returns (bytes23) {
-        if (previous.length == 0) return 0;
-        BidRules.checkAmendment(previous, payload);
-        return bytes23(Wire.hash(previous));
-    }
-
     function _acceptCapacity(address account, uint256 importW, uint256 exportW) internal {
         // Both come from 32-bit fields.
         (_members[account].acceptedImportW, _members[account].acceptedExportW) =
@@ -183,19 +205,17 @@ abstract contract Book is Rounds, IBook {
         emit CapacityAccepted(account, uint32(importW), uint32(exportW));
     }
 
-    /// @dev Refuses an account that may not bid. One that may accepts its registered capacity by bidding.
-    function _admit(uint24 round, address account, Member storage bidder) private returns (uint256 role) {
-        role = uint256(bidder.role);
+    /// @dev Refuses an account that may not bid.
+    function _checkTrader(address account, uint256 role) private pure {
         if (role == uint256(Role.None)) revert NotRegistered(account);
         if (role == uint256(Role.Requester)) revert NotRegistered(account);
-        if (bidder.acceptedImportW != bidder.importW || bidder.acceptedExportW != bidder.exportW) {
-            _acceptChange(round, account, bidder);
-        }
     }
 
-    /// @dev A rise counts only in a round that opened after it, or the operator could slip one in ahead of a bid.
-    function _acceptChange(uint24 round, address account, Member storage bidder) private {
+    /// @dev Has an account accept its registered capacity, as it does by bidding.
+    function _acceptRegistered(uint24 round, address account, Member storage bidder) private {
         (uint256 importW, uint256 exportW) = (bidder.importW, bidder.exportW);
+        if (importW == bidder.acceptedImportW && exportW == bidder.acceptedExportW) return;
+        // A rise counts only in a round that opened after it, or the operator could slip one in ahead of a bid.
         if (round < _firstRounds[account]) {
             (importW, exportW) =
             (Math.min(importW, bidder.acceptedImportW), Math.min(exportW, bidder.acceptedExportW));
@@ -204,47 +224,59 @@ abstract contract Book is Rounds, IBook {
     }
 
     /// @dev Puts a bid in the account's seat, in place of any earlier one, and returns its revision.
-    function _takeSeat(
-        uint24 round,
-        address account,
-        uint8 part,
-        bytes23 amends,
-        uint48 lockMicro,
-        bytes32 payloadHash
-    ) private returns (uint256) {
-        Seat memory was = _vacate(round, account, part);
-        require(was.submissions < MAX_REVISIONS, TooManyRevisions(account));
-        if (_bidTerms[round].rule == Rule.Continuous && was.occupant == Occupant.OpenBid) {
-            require(amends == was.payloadHash, MustAmend(account));
+    function _takeSeat(Placement memory placement, uint48 lockMicro, bytes32 payloadHash)
+        private
+        returns (uint256 revision)
+    {
+        (uint24 round, address account, uint8 part) = (placement.round, placement.account, placement.part);
+        (Seat storage seat, uint16 submissions, bool wasOpen) = _vacate(round, account, part);
+        require(submissions < MAX_REVISIONS, TooManyRevisions(account));
+        if (wasOpen && _bidTerms[round].rule == Rule.Continuous) {
+            require(placement.amends == seat.payloadHash, MustAmend(account));
         }
-        _seats[round][account][part] =
-            Seat(was.submissions + 1, Occupant.OpenBid, lockMicro, bytes23(payloadHash));
-        return was.submissions;
+        _setSeat(seat, submissions + 1, Occupant.OpenBid, lockMicro, bytes23(payloadHash));
+        return submissions;
     }
 
     function _cancel(uint24 round, address account, uint8 part) internal {
-        Seat memory was = _vacate(round, account, part);
-        require(_bidTerms[round].rule != Rule.Continuous || was.occupant == Occupant.None, MustAmend(account));
-        _seats[round][account][part] = Seat(was.submissions + 1, Occupant.None, 0, 0);
+        (Seat storage seat, uint16 submissions, bool wasOpen) = _vacate(round, account, part);
+        require(!wasOpen || _bidTerms[round].rule != Rule.Continuous, MustAmend(account));
+        _setSeat(seat, submissions + 1, Occupant.None, 0, 0);
         emit BidCancelled(round, account, part);
     }
 
-    /// @dev Takes the standing bid, if any, out of the book, and returns its seat. The caller writes the new one.
-    function _vacate(uint24 round, address account, uint8 part) private returns (Seat memory was) {
+    /// @dev Takes the standing bid, if any, out of the book. The caller writes the seat.
+    function _vacate(uint24 round, address account, uint8 part)
+        private
+        returns (Seat storage seat, uint16 submissions, bool wasOpen)
+    {
         Account storage balance = _accounts[account];
+        seat = _seats[round][account][part];
+        // With an open and a sealed bid, the account could choose after the gate which one counts.
+        require(seat.occupant != Occupant.SealedBid, BidIsSealed(account));
+        uint48 lockMicro = seat.lockMicro;
+        (submissions, wasOpen) = (seat.submissions, seat.occupant == Occupant.OpenBid);
         uint24 cachedRound = balance.cachedRound;
         if (cachedRound == round && part == 0) {
-            (was, cachedRound) = (Seat(1, Occupant.OpenBid, balance.cachedLockMicro, 0), 0);
-        } else {
-            was = _seats[round][account][part];
+            (submissions, wasOpen, lockMicro, cachedRound) = (1, true, balance.cachedLockMicro, 0);
         }
-        uint32 closesAt = uint32(Math.max(_closesAt(_bidTerms[round]), balance.booksCloseAt));
+        BidTerms storage terms = _bidTerms[round];
+        uint32 closesAt = uint32(Math.max(terms.gateCloses + terms.revealWindowS, balance.booksCloseAt));
         _setCache(balance, balance.cachedLockMicro, cachedRound, closesAt);
-        // With an open and a sealed bid, the account could choose after the gate which one counts.
-        require(was.occupant != Occupant.SealedBid, BidIsSealed(account));
-        if (was.occupant == Occupant.OpenBid) {
+        if (wasOpen) {
             ++_books[round].replaced;
-            _unlock(account, was.lockMicro, account);
+            _unlock(account, lockMicro, account);
         }
+    }
+
+    function _setSeat(
+        Seat storage seat,
+        uint16 submissions,
+        Occupant occupant,
+        uint48 lockMicro,
+        bytes23 hash
+    ) private {
+        (seat.submissions, seat.occupant, seat.lockMicro, seat.payloadHash) =
+        (submissions, occupant, lockMicro, hash);
     }
 }

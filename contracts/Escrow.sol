@@ -24,11 +24,13 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     /// @inheritdoc IEscrow
     uint256 public immutable LOCK_UNIT;
 
+    /// @inheritdoc IEscrow
+    mapping(address account => bool) public willSupply;
+    mapping(address account => Member) internal _members;
     /// @notice All that was deposited and not withdrawn, in token units.
     uint96 public totalOwed;
     /// @notice What accounts that await their first settlement run are due, less their collateral, in token units.
     int128 public heldUnits;
-    mapping(address account => Member) internal _members;
 
     modifier notRecovered() {
         _checkNotRecovered(msg.sender);
@@ -109,12 +111,13 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     /// @dev Takes money that an account chooses to use from its free balance.
     function _spend(address account, uint256 units) internal {
         Account storage balance = _accounts[account];
-        balance.free = _leftAfter(account, balance, _members[account], units);
+        balance.free = _leftAfter(account, balance, units);
     }
 
-    /// @dev Moves free money into collateral. A bid has looked up the account's two records already.
-    function _lock(address account, Account storage balance, Member storage settings, uint48 micro) internal {
-        uint96 free = _leftAfter(account, balance, settings, _toUnits(micro));
+    /// @dev Moves free money into collateral.
+    function _lock(address account, uint48 micro) internal {
+        Account storage balance = _accounts[account];
+        uint96 free = _leftAfter(account, balance, _toUnits(micro));
         _setFunds(balance, free, balance.lockedMicro + micro);
     }
 
@@ -134,10 +137,7 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     }
 
     /// @dev Returns what is free once an account has spent `units`, if it may. Debts come first, and cover stays.
-    function _leftAfter(address account, Account storage balance, Member storage settings, uint256 units)
-        private
-        returns (uint96)
-    {
+    function _leftAfter(address account, Account storage balance, uint256 units) private returns (uint96) {
         uint256 free = balance.free;
         if (balance.inDebt) {
             _repayMany(account);
@@ -145,6 +145,7 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
             free = balance.free;
         }
         if (units > free) revert InsufficientFunds(account, units, free);
+        Member storage settings = _members[account];
         unchecked {
             if (block.timestamp < settings.coverUntil) {
                 uint256 cover = _toUnits(settings.coverMicro);

@@ -7,8 +7,11 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {Book} from "./Book.sol";
 import {Escrow} from "./Escrow.sol";
 import {BidTerms, Member, Parts, Phase, Role, Round} from "./Types.sol";
+import {ISignedBids} from "./interfaces/IBidding.sol";
 import {IExchange, IExchangePart} from "./interfaces/IExchange.sol";
+import {BidRules} from "./libraries/BidRules.sol";
 import {Payouts} from "./libraries/Payouts.sol";
+import {SignedBids} from "./libraries/SignedBids.sol";
 
 /// @title The escrow and the rounds' books. It alone holds tokens.
 /// @notice They share one address because a call between contracts would add a tenth to the gas of a bid. This
@@ -83,33 +86,40 @@ contract Exchange is Book, IExchange {
     }
 
     /// @inheritdoc IExchange
-    function placeFor(
-        uint24 round,
-        address account,
-        uint8 part,
-        bytes calldata previous,
-        bytes calldata payload
-    ) public only(BIDDING) returns (uint256 lockMicro) {
-        if (payload.length == 0) {
-            _cancel(round, account, part);
-        } else {
-            lockMicro = _place(round, account, part, _amended(previous, payload), payload);
-        }
+    function placeFor(uint24 round, address account, uint8 part, bytes calldata payload)
+        external
+        only(BIDDING)
+        returns (uint256 lockMicro)
+    {
+        if (payload.length == 0) _cancel(round, account, part);
+        else lockMicro = _place(Placement(round, account, part, 0), payload);
     }
 
     /// @inheritdoc IExchange
-    function placeSigned(
-        uint24 round,
-        address account,
-        uint16 revision,
-        bool byKey,
-        bytes calldata previous,
-        bytes calldata payload
-    ) external only(BIDDING) returns (bool) {
-        if (revision != nextRevision(round, account, 0)) return false;
-        if (byKey && _members[account].recovered) return false;
-        placeFor(round, account, 0, previous, payload);
-        return true;
+    function placeSigned(uint24 round, bytes calldata bids, uint256 byOwnKeys) external only(BIDDING) {
+        Placement memory placement = Placement(round, address(0), 0, 0);
+        for (uint256 offset = 0; offset < bids.length; byOwnKeys >>= 1) {
+            (
+                address account,
+                uint16 revision,
+                bytes calldata previous,
+                bytes calldata payload,,
+                uint256 next
+            ) = SignedBids.read(bids, offset);
+            offset = next;
+            Member storage settings = _members[account];
+            uint256 epoch = settings.signatureEpoch;
+            if (settings.recovered && byOwnKeys & 1 != 0) revert ISignedBids.BadSignature(account);
+            if (revision != _nextRevision(round, account, 0, epoch)) {
+                revert ISignedBids.BadSignature(account);
+            }
+            if (payload.length == 0) {
+                _cancel(round, account, 0);
+            } else {
+                (placement.account, placement.amends) = (account, BidRules.checkAmendment(previous, payload));
+                _place(placement, payload);
+            }
+        }
     }
 
     /// @inheritdoc IExchange
@@ -181,8 +191,10 @@ contract Exchange is Book, IExchange {
         address counterparty,
         int256 gainUnits
     ) external only(METERING) {
-        if (lockMicro != 0 || dueUnits != 0) {
-            heldUnits -= _gain(lockMicro, dueUnits).toInt128();
+        int256 releasedUnits = _gain(lockMicro, dueUnits);
+        // Both terms are money in the escrow, which fits 96 bits.
+        unchecked {
+            if (releasedUnits != 0) heldUnits -= int128(releasedUnits);
         }
         _payOut(account, lockMicro, dueUnits, counterparty, gainUnits);
     }

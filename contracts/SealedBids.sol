@@ -64,7 +64,7 @@ abstract contract SealedBids is ISealedBids {
         // An empty bid would take the sealed one back for free.
         require(payload.length != 0, BidRules.MalformedBid());
         // slither-disable-next-line unused-return (any collateral that is free will do)
-        EXCHANGE.placeFor(round, msg.sender, 0, payload[:0], payload);
+        EXCHANGE.placeFor(round, msg.sender, 0, payload);
     }
 
     /// @inheritdoc ISealedBids

@@ -21,7 +21,7 @@ interface ISignedBids {
     /// the exchange's `nextRevision`, so a signature works once.
     function relay(uint24 round, SignedBid[] calldata bids) external;
 
-    /// @notice Does the same as `relay`, for less gas.
+    /// @notice Does the same as `relay` for up to 256 bids, for less gas.
     /// @param round The round's number.
     /// @param bids For each: account (20 bytes) | revision (2) | the lengths (2 each) of `previous`, the payload
     /// and the signature | those three.

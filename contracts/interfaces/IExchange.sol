@@ -28,27 +28,17 @@ interface IExchange is IEscrow, IRounds, IBook {
     function unseal(uint24 round, address account, address to) external;
 
     /// @notice `Bidding` places a bid for an account, or cancels one if the payload is empty. It has checked the time.
-    /// @param previous As in `amend`.
     /// @return lockMicro The collateral that the bid took.
-    function placeFor(
-        uint24 round,
-        address account,
-        uint8 part,
-        bytes calldata previous,
-        bytes calldata payload
-    ) external returns (uint256 lockMicro);
+    function placeFor(uint24 round, address account, uint8 part, bytes calldata payload)
+        external
+        returns (uint256 lockMicro);
 
-    /// @notice `Bidding` does as `placeFor` with a signed bid, if the signature still holds, and tells whether it did.
-    /// @param revision What was signed. It must be the `nextRevision`.
-    /// @param byKey Whether it rests on the account's own key, which has no power once the account is recovered.
-    function placeSigned(
-        uint24 round,
-        address account,
-        uint16 revision,
-        bool byKey,
-        bytes calldata previous,
-        bytes calldata payload
-    ) external returns (bool placed);
+    /// @notice `Bidding` places or cancels bids whose signatures and time it has checked. The exchange checks that
+    /// each names its account's `nextRevision`.
+    /// @param bids As in `relayPacked`.
+    /// @param byOwnKeys A bit for each bid, lowest first: whether the account's own key signed it. That key has no
+    /// power once the account is recovered.
+    function placeSigned(uint24 round, bytes calldata bids, uint256 byOwnKeys) external;
 
     /// @notice `Calendar` starts a round, and takes the sponsor's bond: a requester's from its free balance, and
     /// the DSO's from its pledge.

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 pragma solidity 0.8.39;
 
-import {BidTerms, Member, Role, Rule, isFlexibility} from "../Types.sol";
+import {BidTerms, Member, Role, Rule} from "../Types.sol";
 import {Order, Wire} from "./Wire.sol";
 
 /// @title What makes a bid acceptable, and what it must lock
@@ -14,22 +14,22 @@ library BidRules {
     struct Limits {
         uint256 periods;
         int256 floor;
-        int256 cap;
+        uint256 spread; // the cap less the floor
         uint256 plainBus; // nothing more can be wrong with an unmarked order at this bus, which most orders are
+        uint256 loadFlags; // nor with one that has these flags and bids the cap, as a retailer's load does
         uint256 importJ;
         uint256 exportJ;
-        uint256 bondPrice;
+        int256 cap;
         uint256 busCount;
         uint256 bus;
         uint256 role;
         uint256 rule;
-        bool flexibility;
     }
 
     // These keep one bid small enough to post and to settle in a block.
     uint256 internal constant MAX_ORDERS = 1024;
     uint256 internal constant MAX_DETAILS_BYTES = 2048;
-    uint256 private constant NO_BUS = 2 ** 16;
+    uint256 private constant NONE = 2 ** 16; // matches no order's bus or flags
 
     error MalformedBid();
     error BadOrder(uint256 index);
@@ -40,48 +40,48 @@ library BidRules {
 
     /// @dev Checks every order of a bid.
     /// @return value The worst-case payment plus a player's delivery bond; see `Money`.
-    // slither-disable-next-line cyclomatic-complexity (a flat list of checks)
-    function check(bytes calldata payload, BidTerms storage terms, Member storage bidder)
+    function check(bytes calldata payload, BidTerms storage terms, Member storage bidder, uint256 role)
         internal
         view
         returns (uint256 value)
     {
-        uint256 count = _countOrders(payload);
-        Limits memory limits = _limits(terms, bidder);
-        // At most 1024 products of 49-bit numbers are summed.
+        (uint256 rule, uint256 bus, uint256 periodS) = (uint256(terms.rule), bidder.bus, terms.periodS);
+        (uint256 plainBus, uint256 loadFlags) = (bus, NONE);
+        if (_isFlexibility(rule)) plainBus = NONE;
+        else if (role == uint256(Role.Retailer)) (plainBus, loadFlags) = (NONE, Wire.TAKER);
+        else if (bus >= terms.busCount) plainBus = NONE;
+        // Watts have 32 bits, and seconds 24. No round opens with its cap below its floor.
         unchecked {
-            // What is bought in each period, then what is sold, and then the same for reactive power.
-            uint256[] memory totalsJ =
-                Wire.zeros(limits.periods * (limits.rule == uint256(Rule.RealTime) ? 4 : 2));
-            for (uint256 i = 0; i < count; ++i) {
-                Order order = payload.orderAt(i);
-                (uint256 cell, uint256 quantityJ, int256 limit) =
-                    (order.period(), order.quantity(), order.limit());
-                if (quantityJ == 0) revert BadOrder(i);
-                if (cell >= limits.periods) revert BadOrder(i);
-                if (limit < limits.floor) revert PriceOutOfRange(i, limit, limits.floor, limits.cap);
-                if (limit > limits.cap) revert PriceOutOfRange(i, limit, limits.floor, limits.cap);
-                if (!order.isUnmarkedAt(limits.plainBus)) {
-                    _checkKind(i, order, limits);
-                    if (order.has(Wire.REACTIVE)) cell += 2 * limits.periods;
-                }
-                if (order.has(Wire.SELL)) {
-                    uint256 totalJ = totalsJ.addAt(cell + limits.periods, quantityJ);
-                    if (totalJ > limits.exportJ) revert OverCapacity(i, totalJ, limits.exportJ);
-                    if (limit < 0) value += quantityJ * uint256(-limit);
-                    if (!order.has(Wire.REACTIVE)) value += quantityJ * limits.bondPrice;
-                } else {
-                    uint256 totalJ = totalsJ.addAt(cell, quantityJ);
-                    if (totalJ > limits.importJ) revert OverCapacity(i, totalJ, limits.importJ);
-                    if (limit > 0) value += quantityJ * uint256(limit);
-                }
-            }
+            Limits memory limits = Limits({
+                periods: terms.periods,
+                floor: terms.priceFloor,
+                spread: uint256(int256(terms.priceCap) - terms.priceFloor),
+                plainBus: plainBus,
+                loadFlags: loadFlags,
+                importJ: bidder.importW * periodS,
+                exportJ: bidder.exportW * periodS,
+                cap: terms.priceCap,
+                busCount: terms.busCount,
+                bus: bus,
+                role: role,
+                rule: rule
+            });
+            uint256 bondPrice = terms.bondPrice;
+            uint256 soldJ;
+            (value, soldJ) = _checkOrders(payload, limits);
+            if (role == uint256(Role.Player)) value += soldJ * bondPrice;
         }
     }
 
     /// @dev Checks a change to a bid in a continuous auction, where an order may have traded already. So it keeps
     /// every order, at a price that still covers those trades. It may withdraw what remains of one, and add others.
-    function checkAmendment(bytes calldata previous, bytes calldata payload) internal pure {
+    /// @return amends The hash of the previous payload, as its seat holds it, or zero if none is given.
+    function checkAmendment(bytes calldata previous, bytes calldata payload)
+        internal
+        pure
+        returns (bytes23 amends)
+    {
+        if (previous.length == 0) return 0;
         uint256 count = previous.orderCount();
         require(payload.orderCount() >= count, AmendmentWeakensOrder(payload.orderCount()));
         for (uint256 i = 0; i < count; ++i) {
@@ -91,6 +91,55 @@ library BidRules {
                 next.period() == was.period() && next.bus() == was.bus() && next.quantity() == was.quantity();
             bool noWorse = was.has(Wire.SELL) ? next.limit() <= was.limit() : next.limit() >= was.limit();
             require(sameFlags && sameBlock && noWorse, AmendmentWeakensOrder(i));
+        }
+        return bytes23(previous.hash());
+    }
+
+    // slither-disable-next-line cyclomatic-complexity (a flat list of checks)
+    function _checkOrders(bytes calldata payload, Limits memory limits)
+        private
+        pure
+        returns (uint256 value, uint256 soldJ)
+    {
+        // At most 1024 products of 49-bit numbers are summed.
+        unchecked {
+            uint256 count = _countOrders(payload);
+            // What is bought in each period, then what is sold, and then the same for reactive power.
+            uint256[] memory totalsJ =
+                Wire.zeros(limits.periods * (limits.rule == uint256(Rule.RealTime) ? 4 : 2));
+            for (uint256 i = 0; i < count; ++i) {
+                Order order = payload.orderAt(i);
+                uint256 quantityJ = order.quantity();
+                if (quantityJ == 0) revert BadOrder(i);
+                uint256 cell = order.period();
+                if (cell >= limits.periods) revert BadOrder(i);
+                int256 limit = order.limit();
+                // Below the floor, the difference wraps around.
+                if (uint256(limit - limits.floor) > limits.spread) {
+                    revert PriceOutOfRange(i, limit, limits.floor, limits.cap);
+                }
+                if (!order.isUnmarkedAt(limits.plainBus)) {
+                    if (order.bus() >= limits.busCount) revert WrongBus(i, order.bus(), limits.bus);
+                    if (order.flags() != limits.loadFlags || limit != limits.cap) {
+                        _checkKind(i, order, limits);
+                        if (order.has(Wire.REACTIVE)) {
+                            cell += 2 * limits.periods;
+                            if (order.has(Wire.SELL)) soldJ -= quantityJ; // it needs no bond
+                        }
+                    }
+                }
+                if (order.has(Wire.SELL)) {
+                    soldJ += quantityJ;
+                    if (limit < 0) value += quantityJ * uint256(-limit);
+                    uint256 totalJ = totalsJ.addAt(cell + limits.periods, quantityJ);
+                    if (totalJ > limits.exportJ) revert OverCapacity(i, totalJ, limits.exportJ);
+                } else {
+                    if (limit > 0) value += quantityJ * uint256(limit);
+                    uint256 totalJ = totalsJ.addAt(cell, quantityJ);
+                    if (totalJ > limits.importJ) revert OverCapacity(i, totalJ, limits.importJ);
+                }
+            }
+            totalsJ.discard(); // or a batch of bids would pay for ever more memory
         }
     }
 
@@ -107,34 +156,14 @@ library BidRules {
         }
     }
 
-    function _limits(BidTerms storage terms, Member storage bidder)
-        private
-        view
-        returns (Limits memory limits)
-    {
-        (Rule rule, uint256 role) = (terms.rule, uint256(bidder.role));
-        (uint256 bus, uint256 busCount, uint256 periodS) = (bidder.bus, terms.busCount, terms.periodS);
-        (limits.periods, limits.floor, limits.cap) = (terms.periods, terms.priceFloor, terms.priceCap);
-        (limits.busCount, limits.bus, limits.role, limits.rule) = (busCount, bus, role, uint256(rule));
-        // Watts have 32 bits, and seconds 24.
-        unchecked {
-            (limits.importJ, limits.exportJ) = (bidder.importW * periodS, bidder.exportW * periodS);
-        }
-        if (role == uint256(Role.Player)) limits.bondPrice = terms.bondPrice;
-        limits.flexibility = isFlexibility(rule);
-        limits.plainBus =
-            role == uint256(Role.Retailer) || bus >= busCount || limits.flexibility ? NO_BUS : bus;
-    }
-
     /// @dev Checks who may place such an order, where, and in which rounds.
     function _checkKind(uint256 index, Order order, Limits memory limits) private pure {
-        if (order.bus() >= limits.busCount) revert WrongBus(index, order.bus(), limits.bus);
         if (limits.role == uint256(Role.Retailer)) {
             if (!order.has(Wire.TAKER)) revert BadOrder(index);
         } else if (order.bus() != limits.bus) {
             revert WrongBus(index, order.bus(), limits.bus);
         }
-        if (limits.flexibility) {
+        if (_isFlexibility(limits.rule)) {
             // Only a metered reduction can be paid for.
             if (order.flags() & ~Wire.INDIVISIBLE != Wire.SELL) revert BadOrder(index);
             if (limits.role != uint256(Role.Player)) revert BadOrder(index);
@@ -148,6 +177,11 @@ library BidRules {
         if (order.has(Wire.TAKER)) {
             if (order.limit() != (order.has(Wire.SELL) ? limits.floor : limits.cap)) revert BadOrder(index);
         }
+    }
+
+    /// @dev Does as `isFlexibility` with no branch.
+    function _isFlexibility(uint256 rule) private pure returns (bool) {
+        return (1 << rule) & ((1 << uint256(Rule.FlexUniform)) | (1 << uint256(Rule.FlexPayAsBid))) != 0;
     }
 
     /// @dev Returns the one flag that an energy rule allows besides selling and price taking, if any.

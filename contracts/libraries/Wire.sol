@@ -70,6 +70,13 @@ library Wire {
         }
     }
 
+    /// @dev Gives back the memory of an array, which must be the last thing allocated and is not used again.
+    function discard(uint256[] memory words) internal pure {
+        assembly ("memory-safe") {
+            mstore(0x40, words)
+        }
+    }
+
     /// @dev Adds to an element and returns the sum, with no check of bounds or of overflow.
     function addAt(uint256[] memory words, uint256 index, uint256 amount)
         internal

@@ -243,9 +243,22 @@ contract BookTest is UnitTest {
         vm.assertEq(_locked(alice), 20e6, "amended");
     }
 
+    function test_ABatchHasAtMost256Bids() public {
+        _badPacked(repeat(_packed(alice, 0, "", _order(alice, BUY, 1, 1)), 256), E.BadSignature.selector);
+        _badPacked(repeat(_packed(alice, 0, "", _order(alice, BUY, 1, 1)), 257), E.MalformedBid.selector);
+    }
+
+    function test_RelayRefusesAPieceThatItsLengthFieldCannotHold() public {
+        SignedBid[] memory bids = _signedBid(round, alice, 0, payload(_order(alice, BUY, 1, 1)));
+        bids[0].previous = new bytes(2 ** 16);
+        _expect(stranger, E.SafeCastOverflowedUintDowncast.selector);
+        bidding.relay(round, bids);
+    }
+
     function test_OnlyBiddingVouchesForASignature() public {
+        bytes memory bid = _packed(bob, 0, "", _order(bob, BUY, 1, 1));
         _expect(alice, E.NotAuthorized.selector);
-        exchange.placeSigned(round, bob, 0, true, "", payload(_order(bob, BUY, 1, 1)));
+        exchange.placeSigned(round, bid, 0);
     }
 
     function test_ARegisteredBusMustBeInTheRound() public {

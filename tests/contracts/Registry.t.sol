@@ -42,7 +42,7 @@ contract RegistryTest is UnitTest {
         _notAuthorized(target, abi.encodeCall(exchange.voidSignatures, (alice, true)));
         _notAuthorized(target, abi.encodeCall(exchange.seal, (1, alice, 1)));
         _notAuthorized(target, abi.encodeCall(exchange.unseal, (1, alice, operator)));
-        _notAuthorized(target, abi.encodeCall(exchange.placeFor, (1, alice, 0, "", "")));
+        _notAuthorized(target, abi.encodeCall(exchange.placeFor, (1, alice, 0, "")));
         _notAuthorized(target, abi.encodeCall(exchange.start, (dso, 0, terms.bidding, 0, 0)));
         _notAuthorized(target, abi.encodeCall(exchange.markCleared, (1, 0)));
         _notAuthorized(target, abi.encodeCall(exchange.voidRound, (1)));
