@@ -2,6 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
+import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 
 import {IEscrow} from "./interfaces/IEscrow.sol";
@@ -75,18 +76,19 @@ abstract contract Balances is IEscrow {
         if (paid != 0) _credit(payee, paid);
     }
 
-    /// @dev Takes `units` from a free balance, or adds them if negative, and tells whether it did. It leaves an
-    /// account that is in debt or short to `_transfer`.
-    function _payAtOnce(address account, int256 units) internal returns (bool) {
-        Account storage balance = _accounts[account];
-        if (balance.inDebt) return false;
-        // A negative difference wraps past 96 bits.
+    /// @dev Returns the most that `_debit` may take from an account. If it is in debt, no amount is low enough,
+    /// because even what it receives must go through `_transfer`.
+    function _spare(Account storage balance) internal view returns (int256 units) {
+        units = int256(uint256(balance.free));
+        if (balance.inDebt) units = type(int256).min;
+    }
+
+    /// @dev Takes `units` from a free balance, or adds them if they are negative.
+    function _debit(Account storage balance, int256 units) internal {
+        // A negative difference wraps around, and so fails the cast.
         unchecked {
-            uint256 left = balance.free - uint256(units);
-            if (left > type(uint96).max) return false;
-            balance.free = uint96(left);
+            if (units != 0) balance.free = SafeCast.toUint96(balance.free - uint256(units));
         }
-        return true;
     }
 
     /// @dev Pays an account's debts, oldest first, as far as its balance and `MAX_REPAYMENTS` go.

@@ -24,9 +24,8 @@ abstract contract Escrow is Balances, ReentrancyGuardTransient {
     /// @inheritdoc IEscrow
     uint256 public immutable LOCK_UNIT;
 
-    /// @inheritdoc IEscrow
-    mapping(address account => bool) public willSupply;
     mapping(address account => Member) internal _members;
+    // These two come last, so that they share a slot with `roundCount`.
     /// @notice All that was deposited and not withdrawn, in token units.
     uint96 public totalOwed;
     /// @notice What accounts that await their first settlement run are due, less their collateral, in token units.

@@ -7,6 +7,7 @@ import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {Book} from "./Book.sol";
 import {Escrow} from "./Escrow.sol";
 import {BidTerms, Member, Parts, Phase, Role, Round} from "./Types.sol";
+import {IAccounts} from "./interfaces/IAccounts.sol";
 import {ISignedBids} from "./interfaces/IBidding.sol";
 import {IExchange, IExchangePart} from "./interfaces/IExchange.sol";
 import {BidRules} from "./libraries/BidRules.sol";
@@ -109,7 +110,7 @@ contract Exchange is Book, IExchange {
             offset = next;
             Member storage settings = _members[account];
             uint256 epoch = settings.signatureEpoch;
-            if (settings.recovered && byOwnKeys & 1 != 0) revert ISignedBids.BadSignature(account);
+            if (settings.recovered && byOwnKeys & 1 != 0) _checkReinstated(account);
             if (revision != _nextRevision(round, account, 0, epoch)) {
                 revert ISignedBids.BadSignature(account);
             }
@@ -165,21 +166,10 @@ contract Exchange is Book, IExchange {
     ) external only(SETTLEMENT) {
         Round storage state = _inPhase(round, Phase.Cleared);
         require(block.timestamp >= state.payableAt, DeadlineNotReached(state.payableAt));
-        (int256 paidUnits, int256 newlyHeldUnits) = (int256(uint256(toProvider)), 0);
-        // The calldata holds far fewer than 2^100 amounts of 97 bits.
-        unchecked {
-            for (uint256 offset = 0; offset < payouts.length; offset += Payouts.BYTES) {
-                (address account, uint256 dueUnits, uint256 lockMicro, uint256 flags, int256 imbalanceUnits) =
-                    Payouts.read(payouts, offset);
-                int256 gainUnits = _gain(lockMicro, dueUnits);
-                paidUnits += gainUnits;
-                if (flags & Payouts.HELD != 0) newlyHeldUnits += gainUnits;
-                else _payOut(account, lockMicro, dueUnits, counterparty, imbalanceUnits);
-            }
-        }
+        (int256 paidUnits, int256 newlyHeldUnits) = _payAll(payouts, counterparty);
         if (toProvider != 0) _credit(provider, toProvider);
         if (newlyHeldUnits != 0) heldUnits += newlyHeldUnits.toInt128();
-        state.escrowUnits -= paidUnits.toInt128();
+        state.escrowUnits -= (paidUnits + int256(uint256(toProvider))).toInt128();
         if (last) _end(round, Phase.Settled);
     }
 
@@ -196,7 +186,15 @@ contract Exchange is Book, IExchange {
         unchecked {
             if (releasedUnits != 0) heldUnits -= int128(releasedUnits);
         }
-        _payOut(account, lockMicro, dueUnits, counterparty, gainUnits);
+        Account storage payer = _accounts[counterparty];
+        if (
+            gainUnits <= _spare(payer) && account != counterparty
+                && _payOutAtOnce(account, lockMicro, dueUnits, gainUnits)
+        ) {
+            _debit(payer, gainUnits);
+        } else {
+            _payOut(account, lockMicro, dueUnits, counterparty, gainUnits);
+        }
     }
 
     /// @inheritdoc IExchange
@@ -209,6 +207,56 @@ contract Exchange is Book, IExchange {
         (_members[account].coverMicro, _members[account].coverUntil) = (coverMicro, until);
     }
 
+    /// @dev Pays every payout that is not held.
+    /// @return paidUnits What all of them are due beyond their collateral.
+    /// @return newlyHeldUnits The part of that which is held.
+    function _payAll(bytes calldata payouts, address counterparty)
+        private
+        returns (int256 paidUnits, int256 newlyHeldUnits)
+    {
+        // While nobody is in debt or short, the counterparty runs up a tab, which spares a write for each payout.
+        Account storage payer = _accounts[counterparty];
+        (int256 tabUnits, int256 spareUnits) = (0, _spare(payer));
+        // The calldata holds far fewer than 2^100 amounts of 97 bits.
+        unchecked {
+            for (uint256 offset = 0; offset < payouts.length; offset += Payouts.BYTES) {
+                (address account, uint256 dueUnits, uint256 lockMicro, uint256 flags, int256 imbalanceUnits) =
+                    Payouts.read(payouts, offset);
+                int256 gainUnits = _gain(lockMicro, dueUnits);
+                paidUnits += gainUnits;
+                if (flags & Payouts.HELD != 0) {
+                    newlyHeldUnits += gainUnits;
+                } else if (
+                    tabUnits + imbalanceUnits <= spareUnits && account != counterparty
+                        && _payOutAtOnce(account, lockMicro, dueUnits, imbalanceUnits)
+                ) {
+                    tabUnits += imbalanceUnits;
+                } else {
+                    _debit(payer, tabUnits);
+                    _payOut(account, lockMicro, dueUnits, counterparty, imbalanceUnits);
+                    (tabUnits, spareUnits) = (0, _spare(payer));
+                }
+            }
+        }
+        _debit(payer, tabUnits);
+    }
+
+    /// @dev Does an account's side of `_payOut` in one write, and tells whether it did. It leaves alone an account
+    /// that is in debt or cannot pay.
+    function _payOutAtOnce(address account, uint256 lockMicro, uint256 dueUnits, int256 gainUnits)
+        private
+        returns (bool done)
+    {
+        Account storage balance = _accounts[account];
+        (uint256 free, uint256 lockedMicro) = (balance.free, balance.lockedMicro);
+        // A negative result wraps around, and so is too large for its field.
+        unchecked {
+            (free, lockedMicro) = (free + dueUnits + uint256(gainUnits), lockedMicro - lockMicro);
+        }
+        done = !balance.inDebt && (free >> 96) | (lockedMicro >> 56) == 0;
+        if (done) _setFunds(balance, uint96(free), uint56(lockedMicro));
+    }
+
     /// @dev Ends a lock and credits what is due. The charge for the same energy comes before older debts, because
     /// the collateral was locked for it.
     function _payOut(
@@ -219,18 +267,8 @@ contract Exchange is Book, IExchange {
         int256 gainUnits
     ) private {
         Account storage balance = _accounts[account];
-        (uint256 free, bool inDebt) = (balance.free, balance.inDebt);
-        uint56 lockedMicro = balance.lockedMicro - uint56(lockMicro);
-        // Where nobody is in debt or short, one write of each balance does all. A negative sum wraps past 96 bits.
-        unchecked {
-            uint256 left = free + dueUnits + uint256(gainUnits);
-            if (!inDebt && left <= type(uint96).max && account != counterparty) {
-                if (gainUnits == 0 || _payAtOnce(counterparty, gainUnits)) {
-                    return _setFunds(balance, uint96(left), lockedMicro);
-                }
-            }
-        }
-        _setFunds(balance, uint96(free) + uint96(dueUnits), lockedMicro);
+        // Both arguments were read from fields no wider than these.
+        _setFunds(balance, balance.free + uint96(dueUnits), balance.lockedMicro - uint56(lockMicro));
         _transfer(counterparty, account, gainUnits);
         if (balance.inDebt) _repayOldest(account);
     }
@@ -241,6 +279,13 @@ contract Exchange is Book, IExchange {
         unchecked {
             return int256(dueUnits) - int256(_toUnits(lockMicro));
         }
+    }
+
+    /// @dev Refuses the key of a recovered account, unless it has since become the owner or the bidding key again.
+    // slither-disable-next-line calls-loop (views of the deployment's own contract)
+    function _checkReinstated(address account) private view {
+        if (IAccounts(ACCOUNTS).ownerOf(account) == account) return;
+        require(IAccounts(ACCOUNTS).biddingKeyOf(account) == account, ISignedBids.BadSignature(account));
     }
 
     function _checkCaller(address part) private view {

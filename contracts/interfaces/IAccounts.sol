@@ -98,6 +98,9 @@ interface IAccounts {
     /// @notice Returns who decides for an account.
     function ownerOf(address account) external view returns (address);
 
+    /// @notice Returns the key that may sign an account's bids and trades, or zero.
+    function biddingKeyOf(address account) external view returns (address);
+
     /// @notice Tells whether an account's owner or its bidding key signed a digest.
     function isBidSignature(address account, bytes32 digest, bytes calldata signature)
         external

@@ -36,8 +36,8 @@ interface IExchange is IEscrow, IRounds, IBook {
     /// @notice `Bidding` places or cancels bids whose signatures and time it has checked. The exchange checks that
     /// each names its account's `nextRevision`.
     /// @param bids As in `relayPacked`.
-    /// @param byOwnKeys A bit for each bid, lowest first: whether the account's own key signed it. That key has no
-    /// power once the account is recovered.
+    /// @param byOwnKeys A bit for each bid, lowest first: whether the account's own key signed it. That key loses
+    /// its power when the account is recovered.
     function placeSigned(uint24 round, bytes calldata bids, uint256 byOwnKeys) external;
 
     /// @notice `Calendar` starts a round, and takes the sponsor's bond: a requester's from its free balance, and

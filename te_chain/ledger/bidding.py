@@ -11,6 +11,7 @@ from te_chain.ledger.wire import encode_payloads
 
 _RELAY_GAS = 10_000_000
 _RELAY_BYTES = 100_000
+_MOST_PACKED = 256
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def relay_batches(bids: Sequence[SignedBid]) -> Iterator[list[SignedBid]]:
 
 def relay_tx(ledger: Ledger, round_number: int, batch: Sequence[SignedBid]) -> Tx:
     packed = [_pack(bid) for bid in batch]
-    if ledger.version > 1 and all(packed):
+    if ledger.version > 1 and all(packed) and len(batch) <= _MOST_PACKED:
         return ledger.bidding.tx("relayPacked", round_number, b"".join(packed))
     return ledger.bidding.tx("relay", round_number, [asdict(bid) for bid in batch])
 

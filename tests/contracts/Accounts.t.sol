@@ -190,6 +190,29 @@ contract AccountsTest is UnitTest {
         vm.assertEq(_locked(alice), 1e6, "the new owner's bid");
     }
 
+    function test_RecoveredAccountsKeyBidsAgainIfItsOwnerSaysSo() public {
+        _recover(alice);
+        uint24 round = _open(Rule.Nodal);
+        bytes memory data = payload(_order(alice, BUY, 1, 1));
+        uint256 before = vm.snapshotState();
+        vm.prank(heir);
+        accounts.nameBiddingKey(alice, alice, _inPerson());
+        bidding.relay(round, _signedBid(round, alice, exchange.nextRevision(round, alice, 0), data));
+        vm.assertEq(_locked(alice), 1e6, "as the bidding key");
+        vm.revertToStateAndDelete(before);
+
+        vm.prank(heir);
+        accounts.nameRecovery(alice, alice, 1 days, _inPerson());
+        vm.prank(alice);
+        accounts.startRecovery(alice);
+        vm.warp(block.timestamp + 1 days);
+        vm.prank(alice);
+        accounts.finishRecovery(alice);
+        round = _open(Rule.Nodal);
+        bidding.relay(round, _signedBid(round, alice, exchange.nextRevision(round, alice, 0), data));
+        vm.assertEq(_locked(alice), 1e6, "as the owner");
+    }
+
     function test_RecoveredRequestersOldKeyOpensNothing() public {
         _recover(requester);
         _expect(requester, E.AccountRecovered.selector);

@@ -3,7 +3,7 @@ pragma solidity 0.8.39;
 
 import {Rule, Terms} from "../../contracts/Types.sol";
 import "./support/Encoding.sol";
-import {E} from "./support/Errors.sol";
+import {E, PANIC} from "./support/Errors.sol";
 import {UnitTest} from "./support/UnitTest.sol";
 import {vm} from "./support/Vm.sol";
 
@@ -122,6 +122,72 @@ contract DebtsTest is UnitTest {
         vm.prank(stranger);
         exchange.withdraw(stranger, 1e6);
         _assertGain(stranger, -1000);
+    }
+
+    /// @dev `pay` and `payHeld` take short cuts where nobody is in debt or short, and `transfer` takes none.
+    function testFuzz_PayoutsEndAsPlainTransfersWould(uint256 seed) public {
+        uint24 round = _cleared();
+        _fund(provider, (seed % 2000) * unit);
+        (address[] memory payees, int96[] memory gains) = (new address[](12), new int96[](12));
+        bytes memory payouts;
+        for (uint256 i = 0; i < payees.length; ++i) {
+            seed = uint256(keccak256(abi.encode(seed)));
+            payees[i] = i == 0 ? provider : [alice, bob, carol][seed % 3];
+            gains[i] = int96((int256((seed >> 8) % 21) - 10) * 100e6);
+            payouts = bytes.concat(payouts, _payout(payees[i], 0, gains[i]));
+        }
+        uint256 before = vm.snapshotState();
+        for (uint256 i = 0; i < payees.length; ++i) {
+            _charge(provider, payees[i], gains[i] / 1e6);
+        }
+        bytes32 expected = _standings();
+
+        vm.revertToStateAndDelete(before);
+        before = vm.snapshotState();
+        for (uint256 i = 0; i < payees.length; ++i) {
+            vm.prank(address(metering));
+            exchange.payHeld(payees[i], 0, 0, provider, gains[i]);
+        }
+        require(_standings() == expected, "payHeld");
+
+        vm.revertToStateAndDelete(before);
+        vm.prank(address(settlement));
+        exchange.pay(round, payouts, provider, provider, 0, false);
+        require(_standings() == expected, "pay");
+    }
+
+    function test_CounterpartyIsPaidOnceInItsOwnPayout() public {
+        uint24 round = _cleared();
+        // Alice holds 1,000 tokens, and has 100 left when her own payout comes.
+        bytes memory payouts =
+            bytes.concat(_payout(bob, 0, 900e6), _payout(alice, 0, -500e6), _payout(carol, 0, 300e6));
+        vm.prank(address(settlement));
+        exchange.pay(round, payouts, alice, provider, 0, false);
+        vm.assertEq(exchange.owed(alice, carol), 200e6, "what she could not pay");
+        _assertGain(carol, 100);
+    }
+
+    function test_PayoutEndsNoMoreCollateralThanIsLocked() public {
+        uint24 round = _cleared();
+        _expect(address(settlement), PANIC);
+        exchange.pay(round, _payout(alice, 1, 0), dso, provider, 0, false);
+    }
+
+    function _cleared() private returns (uint24 round) {
+        round = _open(Rule.Nodal);
+        vm.prank(address(clearing));
+        exchange.markCleared(round, 0);
+    }
+
+    function _payout(address account, uint48 lockMicro, int96 gainUnits) private pure returns (bytes memory) {
+        return abi.encodePacked(account, uint96(0), lockMicro, uint8(255), uint8(0), gainUnits);
+    }
+
+    function _standings() private view returns (bytes32 hash) {
+        address[4] memory all = [alice, bob, carol, provider];
+        for (uint256 i = 0; i < all.length; ++i) {
+            hash = keccak256(abi.encode(hash, _free(all[i]), _debt(all[i]), exchange.owed(provider, all[i])));
+        }
     }
 
     function _meterPair(int256 aliceKwh) private {
