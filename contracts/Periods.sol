@@ -8,6 +8,7 @@ import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Tariffs} from "./Tariffs.sol";
 import {Parts, Period, Phase, Round, Terms, deliveryEnds, isFlexibility, periodEnds} from "./Types.sol";
 import {ICalendar} from "./interfaces/ICalendar.sol";
+import {IEscrow} from "./interfaces/IEscrow.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
 
 /// @title Settlement periods, and the rounds in each
@@ -79,10 +80,13 @@ contract Periods is Tariffs, IPeriods {
         if (next == 0) period.lastRound = previous;
         else placeOf[next].previous = previous;
         period.requests -= _requestCount(terms, period.intervalS);
-        if (period.lastRound != 0) return;
-        (uint32 later,) = _around(uint256(start) + 1);
-        _link(later, period.previous);
-        delete _periods[start];
+        if (period.lastRound == 0) {
+            (uint32 later,) = _around(uint256(start) + 1);
+            _link(later, period.previous);
+            delete _periods[start];
+        } else if (period.tariff == 0) {
+            _shorten(start, period);
+        }
     }
 
     /// @inheritdoc IPeriods
@@ -116,7 +120,8 @@ contract Periods is Tariffs, IPeriods {
         Period memory period = getPeriod(start);
         if (period.tariff == 0) return _meterOf(period.committee);
         meter = _meterOf(REGISTRY.currentCommittee());
-        bool accepted = _acceptedMeters[period.supplier][meter] || period.supplier == REGISTRY.operator();
+        bool accepted =
+            period.tariff <= _acceptedUpTo[period.supplier][meter] || _isOperators(period.supplier);
         return accepted ? meter : address(0);
     }
 
@@ -159,6 +164,17 @@ contract Periods is Tariffs, IPeriods {
         _link(later, start);
     }
 
+    /// @dev Ends a period with the last of its rounds, so that a dismissed request leaves no time taken.
+    function _shorten(uint32 start, Period storage period) private {
+        (uint256 end, uint256 oldEnd) = (start, periodEnds(period, start));
+        for (uint24 round = period.lastRound; round != 0; round = placeOf[round].previous) {
+            end = Math.max(end, deliveryEnds(CALENDAR.getTerms(round)));
+            if (end == oldEnd) return;
+        }
+        period.intervals = uint16(Math.ceilDiv(end - start, period.intervalS));
+        emit PeriodShortened(start, period.intervals);
+    }
+
     /// @dev Makes a period the one before `later`, or the latest of all if that is zero.
     function _link(uint32 later, uint32 start) private {
         if (later == 0) _latest = start;
@@ -183,7 +199,8 @@ contract Periods is Tariffs, IPeriods {
                 Terms memory terms = CALENDAR.getTerms(round);
                 // Once it has delivered, it may have been paid in its old period.
                 require(block.timestamp < deliveryEnds(terms), PeriodClosed(old));
-                if (terms.meterDeadline > period.finalAt) {
+                // A request must not put off the deadline of a market's trades.
+                if (period.supplier == address(0) && terms.meterDeadline > period.finalAt) {
                     (period.meterDeadline, period.finalAt) = (terms.meterDeadline, terms.meterDeadline);
                 }
                 _add(start, period, round, terms);
@@ -237,8 +254,11 @@ contract Periods is Tariffs, IPeriods {
     function _supply(Period memory period, Terms memory terms, address supplier) private view {
         (period.importPrice, period.exportPrice) = (terms.shortfallPrice, terms.surplusPrice);
         int256 price = SignedMath.max(terms.surplusPrice, -int256(terms.shortfallPrice));
-        period.supplier =
-            _hasOffered(supplier, _meterOf(period.committee), price) ? supplier : REGISTRY.operator();
+        if (!_hasOffered(supplier, _meterOf(period.committee), price)) {
+            supplier = REGISTRY.operator();
+            require(_isOperators(supplier), IEscrow.AccountRecovered(supplier));
+        }
+        period.supplier = supplier;
     }
 
     /// @dev Returns how much of a period's budget of requests a flexibility round takes.

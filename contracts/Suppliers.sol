@@ -21,8 +21,9 @@ abstract contract Suppliers is ISuppliers {
 
     /// @inheritdoc ISuppliers
     mapping(address supplier => Offer) public supplyOffer;
-    /// @dev Never cleared, or a supplier could stop the runs of a day on which it would lose.
-    mapping(address supplier => mapping(address meter => bool)) internal _acceptedMeters;
+    /// @dev The newest tariff for which a supplier has accepted a meter agent, along with all before it. This never
+    /// falls, or a supplier could stop the runs of a day on which it would lose.
+    mapping(address supplier => mapping(address meter => uint8)) internal _acceptedUpTo;
 
     constructor(Parts memory parts) {
         (REGISTRY, ACCOUNTS) = (IRegistry(parts.registry), IAccounts(parts.accounts));
@@ -32,7 +33,7 @@ abstract contract Suppliers is ISuppliers {
     function offerSupply(address supplier, address meter, uint48 highestPrice) external {
         require(msg.sender == ACCOUNTS.ownerOf(supplier), IAccounts.NotOwner(supplier, msg.sender));
         supplyOffer[supplier] = Offer(meter, highestPrice);
-        _acceptedMeters[supplier][meter] = true;
+        _acceptedUpTo[supplier][meter] = _newestTariff();
         emit SupplyOffered(supplier, meter, highestPrice);
     }
 
@@ -41,6 +42,15 @@ abstract contract Suppliers is ISuppliers {
         Offer storage offer = supplyOffer[supplier];
         return offer.meter == meter && price <= int256(uint256(offer.highestPrice));
     }
+
+    /// @dev Tells whether an account is the operator's own, and so needs no offer. One that its recovery address has
+    /// taken over is not.
+    function _isOperators(address account) internal view returns (bool) {
+        return account == REGISTRY.operator() && ACCOUNTS.ownerOf(account) == account;
+    }
+
+    /// @dev Returns the number of the newest tariff, or zero.
+    function _newestTariff() internal view virtual returns (uint8);
 
     /// @dev Returns a committee's meter agent.
     function _meterOf(uint24 committee) internal view returns (address meter) {

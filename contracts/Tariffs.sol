@@ -54,10 +54,11 @@ abstract contract Tariffs is Suppliers, ITariffs {
         returns (uint8 number)
     {
         _checkTariff(tariff);
-        _engageSupplier(tariff);
         require(tariff.start >= horizon(), TariffTooEarly(horizon()));
-        if (tariff.start < _tariffs[tariffCount].end) _endTariff(tariff.start);
+        uint8 last = _tariffDuring(tariff.start, type(uint32).max);
+        if (last != 0) _endTariff(last, tariff.start);
         number = ++tariffCount;
+        _engageSupplier(tariff);
         tariff.publishedAt = block.timestamp.toUint32();
         _tariffs[number] = tariff;
         _storeOddDays(number, tariff, oddDays);
@@ -66,8 +67,10 @@ abstract contract Tariffs is Suppliers, ITariffs {
 
     /// @inheritdoc ITariffs
     function endTariff(uint32 end) external {
-        if (msg.sender != ACCOUNTS.ownerOf(_tariffs[tariffCount].supplier)) _checkOperator();
-        _endTariff(end);
+        uint8 number = _tariffDuring(end, uint256(end) + 1);
+        require(number != 0, NoSuchDay(end));
+        if (msg.sender != ACCOUNTS.ownerOf(_tariffs[number].supplier)) _checkOperator();
+        _endTariff(number, end);
     }
 
     /// @inheritdoc ITariffs
@@ -98,6 +101,10 @@ abstract contract Tariffs is Suppliers, ITariffs {
         return periodEnds(_periods[_latest], _latest);
     }
 
+    function _newestTariff() internal view override returns (uint8) {
+        return tariffCount;
+    }
+
     /// @dev Returns the number of the latest tariff that is in force at some time of a span, or zero.
     function _tariffDuring(uint256 from, uint256 until) internal view returns (uint8 number) {
         for (number = tariffCount; number != 0; --number) {
@@ -121,13 +128,11 @@ abstract contract Tariffs is Suppliers, ITariffs {
         (period.importPrice, period.exportPrice) = (tariff.importPrice, tariff.exportPrice);
     }
 
-    /// @dev Requires the consent of a new tariff's supplier. The operator gives its own by publishing.
+    /// @dev Requires the consent of the newest tariff's supplier. The operator gives its own by publishing.
     function _engageSupplier(Tariff memory tariff) private {
         (address supplier, address meter) = (tariff.supplier, _meterOf(REGISTRY.currentCommittee()));
-        if (supplier == msg.sender) {
-            _acceptedMeters[supplier][meter] = true;
-            return;
-        }
+        _acceptedUpTo[supplier][meter] = tariffCount;
+        if (_isOperators(supplier)) return;
         // The supplier passes on the fee and the tax even if the member never pays them.
         int256 forImport =
             int256(uint256(tariff.networkFee) + tariff.tax) - SignedMath.min(tariff.importBounds.lowest, 0);
@@ -138,15 +143,14 @@ abstract contract Tariffs is Suppliers, ITariffs {
         );
     }
 
-    /// @dev Cuts the newest tariff short. A day that has begun or has a round keeps its tariff.
-    function _endTariff(uint32 end) private {
-        Tariff storage tariff = _tariffs[tariffCount];
+    /// @dev Cuts short a tariff that lasts beyond `end`. A day that has begun or has a round keeps its tariff.
+    function _endTariff(uint8 number, uint32 end) private {
+        Tariff storage tariff = _tariffs[number];
         uint256 earliest = Math.max(Math.max(block.timestamp, horizon()), tariff.start);
         require(end >= earliest, TariffTooEarly(earliest));
-        require(end < tariff.end, NoSuchDay(end));
-        _checkMidnight(tariffCount, end);
+        _checkMidnight(number, end);
         tariff.end = end;
-        emit TariffEnded(tariffCount, end);
+        emit TariffEnded(number, end);
     }
 
     function _storeOddDays(uint8 number, Tariff memory tariff, OddDay[] calldata oddDays) private {

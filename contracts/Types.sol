@@ -154,7 +154,7 @@ struct Header {
 struct Chunk {
     /// Each entry's word and payload; for a replaced entry, its word and its payload's hash.
     bytes book;
-    /// For each standing order: its quantity (6 bytes), and its price (6) where there is no price table. In a
+    /// For each standing order: its fill (see `Fills`), and its price (6 bytes) where there is no price table. In a
     /// bilateral round, a count (2) and the trades. After a bid's orders: in a day-ahead round the value of its
     /// uplift (16), and in a flexibility round its baseline (7).
     bytes fills;

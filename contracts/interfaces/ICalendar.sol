@@ -16,7 +16,7 @@ interface IDocuments {
 }
 
 /// @title How the operator and requesters open rounds
-/// @notice Nothing can change a round's terms once it is open.
+/// @notice Nothing can change a round's terms once it is open, though dismissing a request closes its gate early.
 interface ICalendar is IDocuments {
     /// @notice A round takes bids. Its document names the market, its parameters and its network.
     event RoundOpened(uint24 indexed round, uint32 committee, address sponsor, Terms terms, bytes document);

@@ -13,7 +13,7 @@ interface ISuppliers {
     /// @notice Sets what an account accepts, as supplier, in the tariffs and rounds that are still to be published.
     /// Only its owner may.
     /// @param meter The meter agent whose readings it pays on, or zero to withdraw the offer. The operator can also
-    /// appoint it to the supplier's earlier tariffs, for good.
+    /// appoint it, for good, to the supplier's tariffs that are published by now.
     /// @param highestPrice The most that it pays for a kWh. The largest number accepts any price, but no tariff.
     function offerSupply(address supplier, address meter, uint48 highestPrice) external;
 
@@ -50,7 +50,7 @@ interface ITariffs is ISuppliers {
         external
         returns (uint8 number);
 
-    /// @notice Ends the newest tariff early. The operator or its supplier may.
+    /// @notice Ends the tariff that is in force at a time. The operator or its supplier may.
     /// @param end A midnight that is still to come, after every period that has a round.
     function endTariff(uint32 end) external;
 
@@ -74,10 +74,12 @@ interface ITariffs is ISuppliers {
 
 /// @title Which settlement period each round belongs to
 /// @notice Periods never overlap, so no kWh is settled twice. With no tariff, a period is the delivery time of
-/// the first energy round, and later rounds inside that time join it.
+/// the first energy round, widened to take in the requests that it overlaps. Later rounds inside that time join it.
 interface IPeriods is ITariffs {
     /// @notice A round joined a period. A flexibility round can move once more, to a period that takes it over.
     event RoundPlaced(uint24 indexed round, uint32 indexed period, Period state);
+    /// @notice A period with no tariff ends earlier, because a request was dismissed.
+    event PeriodShortened(uint32 indexed period, uint16 intervals);
 
     error NotAuthorized(address caller);
     error Straddles(uint32 periodStart);

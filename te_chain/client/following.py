@@ -121,7 +121,8 @@ class Follower:
             exchange.topic("RoundEnded"),
         ]
         if self.ledger.version > 1:
-            topics += [self.ledger.periods.topic("RoundPlaced"), calendar.topic("RoundDismissed")]
+            topics += map(self.ledger.periods.topic, ("RoundPlaced", "PeriodShortened"))
+            topics.append(calendar.topic("RoundDismissed"))
         ended: dict[int, int] = {}
         sealed: set[tuple[int, str]] = set()
         for event in self._cursor.read(partial(self.ledger.events, topics=[topics])):
@@ -151,6 +152,11 @@ class Follower:
             self._place(args["round"], args["period"], args["state"])
         elif event.name == "RoundDismissed":
             self._dismiss(args["round"])
+        elif event.name == "PeriodShortened":
+            period = self.periods[args["period"]]
+            self.periods[args["period"]] = replace(
+                period, span=replace(period.span, intervals=args["intervals"])
+            )
         elif event.name == "Scheduled":
             first = Opening.from_struct(args["first"], self.ledger.version)
             self.schedules[args["schedule"]] = Schedule(

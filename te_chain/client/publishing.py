@@ -74,7 +74,7 @@ def publish_tariff(
 
 
 def end_tariff(ledger: Ledger, key: Key, last_day: date) -> list[Receipt]:
-    """Makes a day the newest tariff's last. It cannot be before today, or before a day that has a round."""
+    """Makes a day its tariff's last. It cannot be before today, or before a day that has a round."""
     ledger.require_version_2("A tariff")
     if not (found := published_tariffs(ledger)):
         raise InputError("there is no tariff to end")

@@ -82,8 +82,8 @@ class Directory:
                 self._christen(tariff.supplier, "supplier")
                 self._christen(tariff.tax_account, "tax")
             case "TariffEnded":
-                last = self.tariffs[-1]
-                self.tariffs[-1] = replace(last, tariff=replace(last.tariff, end_utc_s=args["end"]))
+                was = self.tariffs[index := args["number"] - 1]
+                self.tariffs[index] = replace(was, tariff=replace(was.tariff, end_utc_s=args["end"]))
             case "Joined":
                 joined = args["membership"]
                 membership = Membership(joined["from"], joined["until"], joined["importW"], joined["exportW"])

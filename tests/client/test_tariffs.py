@@ -90,6 +90,15 @@ def test_the_default_cap_follows_the_tariff_and_without_one_draws_a_warning(shel
     assert market.round(1)["price_cap"] == 1000
 
 
+def test_a_tariff_with_a_mistyped_year_can_be_taken_back(shell, market):
+    flat = "tariff --import-price 9 --export-price 1"
+    shell("operator", f"{flat} --from 2052-01-02")
+    shell("operator", "tariff --end 2052-01-01")
+    assert "there is no tariff" in shell.refused("shop", "join", 2)
+    assert shell("operator", f"{flat} --from 2025-01-02")["first_day"] == "2025-01-02"
+    assert shell("shop", "join")["tariff"] == 2
+
+
 def test_mistakes_are_named_and_send_nothing(shell, market):
     Path("tax.yaml").write_text("market: dlmp\ntariffs: {import_price: 9, export_price: 1, tax: 0.1}\n")
     Path("fee.yaml").write_text(

@@ -109,6 +109,21 @@ contract DismissalTest is UnitTest {
         periods.getPeriod(DAY + 2 days);
     }
 
+    function test_TheTimeThatItAddedToAPeriodIsFreeAgain() public {
+        Terms memory terms = _terms(Rule.FlexUniform);
+        (terms.deliveryStart, terms.bidding.periodS) = (DAY + 9 hours, 10 hours);
+        (uint24 request, Terms memory day) = (_open(terms), _day());
+        day.deliveryStart = DAY;
+        _open(day);
+        uint24 inside = _request(12);
+        vm.assertEq(periods.getPeriod(DAY).intervals, uint256(19), "widened");
+        _dismiss(request);
+        vm.assertEq(periods.getPeriod(DAY).intervals, uint256(13), "to the end of the other request");
+        _dismiss(inside);
+        day.deliveryStart += 10 hours;
+        _open(day);
+    }
+
     /// @dev A day-ahead round of the first ten hours.
     function _day() private view returns (Terms memory terms) {
         terms = _terms(Rule.DayAhead);

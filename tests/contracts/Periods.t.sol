@@ -38,9 +38,18 @@ contract PeriodsTest is UnitTest {
         _assertPeriod(requests[0], 0);
         _assertPeriod(requests[1], 0);
         vm.assertEq(periods.getPeriod(DAY).intervals, uint256(5), "intervals");
-        vm.assertEq(periods.getPeriod(DAY).meterDeadline, request.meterDeadline, "the latest deadline");
+        // The market's own time to meter follows the period's end, which is an hour after its own.
+        vm.assertEq(periods.getPeriod(DAY).meterDeadline, NOW + 4 days + 1 hours, "meter deadline");
         _expect(stranger, E.NoSuchPeriod.selector);
         periods.getPeriod(DAY + 180 minutes);
+    }
+
+    function test_RequestsThatOverlapShareTheLatestDeadline() public {
+        Terms memory first = _at(Rule.FlexUniform, 0, 60, 1);
+        first.meterDeadline += 1 days;
+        _open(first);
+        _open(_at(Rule.FlexUniform, 0, 60, 1));
+        vm.assertEq(periods.getPeriod(DAY).meterDeadline, first.meterDeadline, "meter deadline");
     }
 
     function test_CancelledRoundsLeaveTheirTimeFree() public {

@@ -19,8 +19,8 @@ contract SuppliersTest is UnitTest {
         _appoint();
         vm.prank(alice);
         exchange.pledge(1);
-        _assertSupplier(_terms(Rule.Nodal), operator);
         _unwilling(_tariff());
+        _assertSupplier(_terms(Rule.Nodal), operator);
     }
 
     function test_OperatorStandsInForARoundThatTheOfferDoesNotCover() public {
@@ -91,6 +91,53 @@ contract SuppliersTest is UnitTest {
         meter = first;
         _appoint();
         _assertMeter(first);
+    }
+
+    function test_AMeterAgentThatWasDroppedCannotRunALaterTariff() public {
+        address dropped = meter;
+        meter = stranger;
+        _appoint();
+        _offerSupply(dso);
+        _publish(_tariff());
+        meter = dropped;
+        _appoint();
+        _assertMeter(address(0));
+    }
+
+    function test_SupplierEndsItsTariffThoughAnotherFollows() public {
+        Tariff memory tariff = _tariff();
+        _publish(tariff);
+        (tariff.start, tariff.end, tariff.supplier) = (tariff.end, tariff.end + 1 days, operator);
+        _publish(tariff);
+        _expect(dso, E.NotOperator.selector);
+        periods.endTariff(tariff.start);
+        vm.prank(dso);
+        periods.endTariff(DAY + 1 days);
+        vm.assertEq(periods.getTariff(1).end, DAY + 1 days, "its own");
+        vm.assertEq(periods.getTariff(2).end, tariff.end, "the other");
+    }
+
+    function test_TheOldKeyOfARecoveredOperatorCannotMakeItsAccountTheSupplier() public {
+        supplier = operator;
+        _publish(_tariff());
+        vm.prank(operator);
+        accounts.nameRecovery(operator, carol, 1 days, _inPerson());
+        vm.prank(carol);
+        accounts.startRecovery(operator);
+        vm.warp(NOW + 1 days);
+        vm.prank(carol);
+        accounts.finishRecovery(operator);
+        meter = stranger;
+        _appoint();
+        _assertMeter(address(0));
+        Tariff memory tariff = _tariff();
+        tariff.start += 2 days;
+        _unwilling(tariff);
+        vm.prank(operator);
+        periods.endTariff(DAY + 1 days);
+        Terms memory terms = _terms(Rule.Nodal);
+        _expect(operator, E.AccountRecovered.selector);
+        calendar.open(terms, "");
     }
 
     function _offer(address agent, uint48 highestPrice) private {

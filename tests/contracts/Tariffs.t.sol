@@ -117,7 +117,7 @@ contract TariffsTest is UnitTest {
 
     function test_SupplierEndsItsTariffButNotADayThatHasARound() public {
         _publish(tariff);
-        _notEnded(DAY - 1 days, E.TariffTooEarly.selector);
+        _notEnded(DAY - 1 days, E.NoSuchDay.selector);
         _open(Rule.Nodal);
         _notEnded(DAY, E.TariffTooEarly.selector);
         _notEnded(DAY + 25 hours, E.NoSuchDay.selector);
@@ -125,6 +125,14 @@ contract TariffsTest is UnitTest {
         vm.prank(supplier);
         periods.endTariff(DAY + 1 days);
         _noPeriod(DAY + 1 days);
+    }
+
+    function test_ATariffThatWasTakenBackDoesNotBarEarlierOnes() public {
+        (tariff.start, tariff.end) = (DAY + 3650 days, DAY + 3651 days);
+        _publish(tariff);
+        vm.prank(operator);
+        periods.endTariff(tariff.start);
+        _publish(_tariff());
     }
 
     function test_PastTariffsDeadlinesCountFromItsPublication() public {

@@ -12,6 +12,7 @@ const EVENTS = {
   Unscheduled: "Schedule stopped",
   RoundDismissed: "Request dismissed",
   SupplyOffered: "Supplier's offer",
+  PeriodShortened: "Settlement period shortened",
   RoundOpened: "Round opened",
   BidPlaced: "Bid",
   BidCancelled: "Bid cancelled",
