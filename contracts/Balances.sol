@@ -8,7 +8,8 @@ import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {IEscrow} from "./interfaces/IEscrow.sol";
 
 /// @title What each account holds and owes
-/// @dev Nothing here can revert for want of money, so that a settlement never fails.
+/// @dev Nothing here can revert for want of money, so that a settlement never fails. `_debit` would, and so
+/// must be given no more than `_spare`.
 abstract contract Balances is IEscrow {
     /// @dev One storage slot, so that a bid writes no other for its account. `Book` explains the cached bid.
     struct Account {

@@ -95,6 +95,7 @@ abstract contract Book is Rounds, IBook {
         return _nextRevision(round, account, part, _members[account].signatureEpoch);
     }
 
+    /// @dev Returns `nextRevision` for a caller that has read the account's signature epoch.
     function _nextRevision(uint24 round, address account, uint8 part, uint256 epoch)
         internal
         view
@@ -112,7 +113,9 @@ abstract contract Book is Rounds, IBook {
         }
     }
 
-    /// @dev Checks a bid, locks its collateral and adds it to the book.
+    /// @dev Checks a bid, locks its collateral and adds it to the book. It checks the gate and recovery only
+    /// if the account is the caller. Any other bid must come from `Bidding`, which has checked its signer and its
+    /// time: a sealed one is revealed after the gate.
     /// @return lockMicro The collateral.
     function _place(Placement memory placement, bytes calldata payload) internal returns (uint48 lockMicro) {
         (BidTerms storage terms, Member storage bidder) =
@@ -122,7 +125,6 @@ abstract contract Book is Rounds, IBook {
             (uint256(bidder.role), bidder.coverMicro, bidder.recovered);
         (Rule rule, uint256 gateCloses, uint256 revealWindowS) =
             (terms.rule, terms.gateCloses, terms.revealWindowS);
-        // `Bidding` has checked the signer and the time of any other bid. A sealed one comes after the gate.
         if (msg.sender == placement.account) {
             if (recovered) revert AccountRecovered(msg.sender);
             if (block.timestamp >= gateCloses) revert GateClosed(placement.round, gateCloses);
@@ -135,23 +137,19 @@ abstract contract Book is Rounds, IBook {
         if (!accepted) _acceptRegistered(placement.round, placement.account, bidder);
 
         (Account storage balance, bytes32 payloadHash) = (_accounts[placement.account], Wire.hash(payload));
-        (uint256 free, uint256 lockedMicro, bool inDebt) = (balance.free, balance.lockedMicro, balance.inDebt);
+        (uint256 free, uint56 lockedMicro, bool inDebt) = (balance.free, balance.lockedMicro, balance.inDebt);
         uint256 revision = 0;
         if (
             block.timestamp >= balance.booksCloseAt && placement.part == 0 && rule != Rule.Continuous
                 && lockMicro <= type(uint40).max
         ) {
+            lockedMicro += lockMicro;
             // Each amount has at most 96 bits, and a book closes before its round's deadline.
             unchecked {
                 _setCache(balance, uint40(lockMicro), placement.round, uint32(gateCloses + revealWindowS));
                 // `_lock` would do the same for an account with no debt and its cover to spare, but for more gas.
-                if (inDebt || free < _toUnits(lockMicro + coverMicro)) {
-                    _lock(placement.account, lockMicro);
-                } else {
-                    _setFunds(
-                        balance, uint96(free - _toUnits(lockMicro)), (lockedMicro + lockMicro).toUint56()
-                    );
-                }
+                if (inDebt || free < _toUnits(lockMicro + coverMicro)) _lock(placement.account, lockMicro);
+                else _setFunds(balance, uint96(free - _toUnits(lockMicro)), lockedMicro);
             }
         } else {
             revision = _takeSeat(placement, lockMicro, payloadHash);
@@ -164,6 +162,7 @@ abstract contract Book is Rounds, IBook {
         emit BidPlaced(placement.round, placement.account, entry, payload);
     }
 
+    /// @dev This and the other setters let the compiler write a slot once for all the fields; see `_setFunds`.
     function _setBook(BookState storage book, bytes26 hash, uint24 entries) private {
         (book.hash, book.entries) = (hash, entries);
     }

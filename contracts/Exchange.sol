@@ -253,7 +253,7 @@ contract Exchange is Book, IExchange {
         unchecked {
             (free, lockedMicro) = (free + dueUnits + uint256(gainUnits), lockedMicro - lockMicro);
         }
-        done = !balance.inDebt && (free >> 96) | (lockedMicro >> 56) == 0;
+        done = !balance.inDebt && ((free >> 96) | (lockedMicro >> 56)) == 0;
         if (done) _setFunds(balance, uint96(free), uint56(lockedMicro));
     }
 

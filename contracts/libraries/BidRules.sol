@@ -95,6 +95,9 @@ library BidRules {
         return bytes23(previous.hash());
     }
 
+    /// @dev Checks each order, and each period's sums against the connection.
+    /// @return value The worst-case payment.
+    /// @return soldJ The energy offered, on which a player's bond is due.
     // slither-disable-next-line cyclomatic-complexity (a flat list of checks)
     function _checkOrders(bytes calldata payload, Limits memory limits)
         private
@@ -122,14 +125,11 @@ library BidRules {
                     if (order.bus() >= limits.busCount) revert WrongBus(i, order.bus(), limits.bus);
                     if (order.flags() != limits.loadFlags || limit != limits.cap) {
                         _checkKind(i, order, limits);
-                        if (order.has(Wire.REACTIVE)) {
-                            cell += 2 * limits.periods;
-                            if (order.has(Wire.SELL)) soldJ -= quantityJ; // it needs no bond
-                        }
+                        if (order.has(Wire.REACTIVE)) cell += 2 * limits.periods;
                     }
                 }
                 if (order.has(Wire.SELL)) {
-                    soldJ += quantityJ;
+                    if (!order.has(Wire.REACTIVE)) soldJ += quantityJ;
                     if (limit < 0) value += quantityJ * uint256(-limit);
                     uint256 totalJ = totalsJ.addAt(cell + limits.periods, quantityJ);
                     if (totalJ > limits.exportJ) revert OverCapacity(i, totalJ, limits.exportJ);
@@ -172,16 +172,16 @@ library BidRules {
         uint256 marks = order.flags() & ~(Wire.SELL | Wire.TAKER);
         if (marks != 0) {
             if (marks != _markOf(Rule(limits.rule))) revert BadOrder(index);
-            if (order.flags() & ~Wire.SELL == Wire.TAKER | Wire.STORAGE) revert BadOrder(index);
+            if (order.flags() & ~Wire.SELL == (Wire.TAKER | Wire.STORAGE)) revert BadOrder(index);
         }
         if (order.has(Wire.TAKER)) {
             if (order.limit() != (order.has(Wire.SELL) ? limits.floor : limits.cap)) revert BadOrder(index);
         }
     }
 
-    /// @dev Does as `isFlexibility` with no branch.
+    /// @dev Does as `isFlexibility`, for a rule that is held as a whole word, with no call and no branch.
     function _isFlexibility(uint256 rule) private pure returns (bool) {
-        return (1 << rule) & ((1 << uint256(Rule.FlexUniform)) | (1 << uint256(Rule.FlexPayAsBid))) != 0;
+        return ((1 << rule) & ((1 << uint256(Rule.FlexUniform)) | (1 << uint256(Rule.FlexPayAsBid)))) != 0;
     }
 
     /// @dev Returns the one flag that an energy rule allows besides selling and price taking, if any.

@@ -15,15 +15,13 @@ library SignedBids {
 
     uint256 private constant HEAD_BYTES = 28;
 
+    /// @dev Packs a bid whose signature has been checked, and leaves that out.
     function pack(SignedBid calldata bid, uint16 revision) internal pure returns (bytes memory) {
-        bytes memory head = abi.encodePacked(
-            bid.account,
-            revision,
-            bid.previous.length.toUint16(),
-            bid.payload.length.toUint16(),
-            bid.signature.length.toUint16()
+        (uint16 previousBytes, uint16 payloadBytes) =
+            (bid.previous.length.toUint16(), bid.payload.length.toUint16());
+        return abi.encodePacked(
+            bid.account, revision, previousBytes, payloadBytes, uint16(0), bid.previous, bid.payload
         );
-        return bytes.concat(head, bid.previous, bid.payload, bid.signature);
     }
 
     /// @dev Unpacks the bid at `offset`, and says where the next begins. It does not check that this is in `bids`.

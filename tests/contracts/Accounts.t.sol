@@ -190,6 +190,17 @@ contract AccountsTest is UnitTest {
         vm.assertEq(_locked(alice), 1e6, "the new owner's bid");
     }
 
+    function test_RecoveredAccountsKeyIsRefusedAnywhereInABatch() public {
+        _recover(alice);
+        uint24 round = _open(Rule.Nodal);
+        (bytes memory bobs, bytes memory hers) = (_packed(round, bob), _packed(round, alice));
+        _expect(stranger, E.BadSignature.selector);
+        bidding.relayPacked(round, bytes.concat(bobs, hers));
+        keyOf[alice] = keyOf[heir];
+        bidding.relayPacked(round, bytes.concat(bobs, _packed(round, alice)));
+        vm.assertEq(_locked(alice), 1e6, "the new owner's bid");
+    }
+
     function test_RecoveredAccountsKeyBidsAgainIfItsOwnerSaysSo() public {
         _recover(alice);
         uint24 round = _open(Rule.Nodal);
@@ -239,6 +250,13 @@ contract AccountsTest is UnitTest {
     function _wallet(address key) private returns (address wallet) {
         wallet = address(new Wallet(key));
         keyOf[wallet] = keyOf[key];
+    }
+
+    function _packed(uint24 round, address account) private view returns (bytes memory) {
+        uint16 revision = exchange.nextRevision(round, account, 0);
+        SignedBid memory bid = _signedBid(round, account, revision, payload(_order(account, BUY, 1, 1)))[0];
+        return
+            abi.encodePacked(account, revision, uint16(0), uint16(18), uint16(65), bid.payload, bid.signature);
     }
 
     function _nameKey(address key) private {

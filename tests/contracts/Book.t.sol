@@ -109,6 +109,7 @@ contract BookTest is UnitTest {
         _badBid(alice, _order(alice, BUY | TAKER, 1, 19), E.BadOrder.selector);
         _badBid(alice, _order(alice, SELL | TAKER, 1, 20), E.BadOrder.selector);
         _badBid(retailer, _order(retailer, BUY, 1, 20), E.BadOrder.selector);
+        _badBid(retailer, _order(retailer, BUY | TAKER, 1, 19), E.BadOrder.selector);
         round = _open(Rule.DayAhead);
         _badBid(alice, _order(alice, BUY | TAKER | STORAGE, 1, 20), E.BadOrder.selector);
         round = _open(Rule.FlexUniform);
@@ -253,6 +254,15 @@ contract BookTest is UnitTest {
         bids[0].previous = new bytes(2 ** 16);
         _expect(stranger, E.SafeCastOverflowedUintDowncast.selector);
         bidding.relay(round, bids);
+        bids = _signedBid(round, alice, 0, new bytes(2 ** 16));
+        _expect(stranger, E.SafeCastOverflowedUintDowncast.selector);
+        bidding.relay(round, bids);
+    }
+
+    function test_TheExchangeSealsNothingAfterTheGate() public {
+        vm.warp(block.timestamp + 600);
+        _expect(address(bidding), E.GateClosed.selector);
+        exchange.seal(round, alice, 0);
     }
 
     function test_OnlyBiddingVouchesForASignature() public {

@@ -125,7 +125,15 @@ contract DebtsTest is UnitTest {
     }
 
     /// @dev `pay` and `payHeld` take short cuts where nobody is in debt or short, and `transfer` takes none.
-    function testFuzz_PayoutsEndAsPlainTransfersWould(uint256 seed) public {
+    function test_PayoutsEndAsPlainTransfersWould() public {
+        for (uint256 i = 0; i < 100; ++i) {
+            uint256 before = vm.snapshotState();
+            _comparePayouts(uint256(keccak256(abi.encode(i))));
+            vm.revertToStateAndDelete(before);
+        }
+    }
+
+    function _comparePayouts(uint256 seed) private {
         uint24 round = _cleared();
         _fund(provider, (seed % 2000) * unit);
         (address[] memory payees, int96[] memory gains) = (new address[](12), new int96[](12));
