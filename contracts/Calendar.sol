@@ -2,7 +2,7 @@
 pragma solidity 0.8.39;
 
 import {Documents} from "./Documents.sol";
-import {Committee, Parts, Phase, Rule, Terms, isFlexibility} from "./Types.sol";
+import {Parts, Phase, Rule, Terms, isFlexibility} from "./Types.sol";
 import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
@@ -93,12 +93,12 @@ contract Calendar is Documents, ICalendar {
     function _open(Terms memory terms, bytes calldata document) private returns (uint24 round) {
         _checkTerms(terms);
         uint24 id = REGISTRY.currentCommittee();
-        Committee memory committee = REGISTRY.committee(id);
-        address sponsor = isFlexibility(terms.bidding.rule) ? msg.sender : committee.dso;
+        (address dso, address supplier) = REGISTRY.backers(id);
+        address sponsor = isFlexibility(terms.bidding.rule) ? msg.sender : dso;
         round = EXCHANGE.start(sponsor, id, terms.bidding, terms.resultDeadline, terms.sponsorBond);
         _terms[round] = terms;
         emit RoundOpened(round, id, sponsor, terms, document);
-        PERIODS.place(round, terms, id, committee.supplier);
+        PERIODS.place(round, terms, id, supplier);
     }
 
     function _checkTerms(Terms memory terms) private view {

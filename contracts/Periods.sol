@@ -164,7 +164,7 @@ contract Periods is Tariffs, IPeriods {
         _link(later, start);
     }
 
-    /// @dev Ends a period with the last of its rounds, so that a dismissed request leaves no time taken.
+    /// @dev Ends a period with the last of its rounds, which frees the time that a dismissed request added after them.
     function _shorten(uint32 start, Period storage period) private {
         (uint256 end, uint256 oldEnd) = (start, periodEnds(period, start));
         for (uint24 round = period.lastRound; round != 0; round = placeOf[round].previous) {

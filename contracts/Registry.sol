@@ -70,6 +70,11 @@ contract Registry is IRegistry, Ownable2Step {
     }
 
     /// @inheritdoc IRegistry
+    function backers(uint256 id) external view returns (address dso, address supplier) {
+        return (_committees[id].dso, _committees[id].supplier);
+    }
+
+    /// @inheritdoc IRegistry
     function currentCommittee() public view returns (uint24) {
         return SafeCast.toUint24(_committees.length - 1);
     }

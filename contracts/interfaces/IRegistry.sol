@@ -71,4 +71,7 @@ interface IRegistry {
 
     /// @notice Returns who meters a committee's rounds and who shares in their earn split, likewise.
     function settlers(uint256 id) external view returns (address meter, address provider);
+
+    /// @notice Returns who gives the bond of a committee's market rounds and who supplies them, likewise.
+    function backers(uint256 id) external view returns (address dso, address supplier);
 }
