@@ -23,6 +23,7 @@ from te_chain.markets.auction import Auction
 from te_chain.scenarios import load_settings, load_simulation
 
 _Report = dict[str, Any]
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xml", ".zip", ".m", ".mat", ".dss")
 
 
 @click.command("check")
@@ -30,9 +31,15 @@ _Report = dict[str, Any]
 @click.option("--network", metavar="FILE", help="A network file, a bundled model's name, or simbench:CODE.")
 @click.option("--bids", metavar="FILE", help="A file of bids.")
 @click.option("--meters", metavar="FILE", help="A file of meter readings.")
+@click.option("--timezone", metavar="ZONE", help="With no SCENARIO or bids: the zone of the readings' times.")
 @json_option
 def check_command(
-    scenario: str | None, network: str | None, bids: str | None, meters: str | None, as_json: bool
+    scenario: str | None,
+    network: str | None,
+    bids: str | None,
+    meters: str | None,
+    timezone: str | None,
+    as_json: bool,
 ) -> None:
     """Validate SCENARIO and its files without clearing it.
 
@@ -40,6 +47,13 @@ def check_command(
     """
     if not scenario and (not (network or meters) or (bids and not network)):
         raise click.UsageError("give a SCENARIO, or --network with or without --bids, or --meters")
+    if timezone and (scenario or bids):
+        raise click.UsageError("--timezone is for a meter file alone. A scenario has the key `timezone`")
+    if scenario and Path(scenario).suffix.lower() in _DATA_SUFFIXES:
+        raise click.UsageError(
+            f"{scenario} is not a scenario. Give it as --meters, --network or --bids. "
+            "A file of prices or profiles is checked with the scenario that names it"
+        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", messages.InputWarning)
         try:
@@ -48,7 +62,8 @@ def check_command(
             elif network and bids:
                 report = _check_scenario(scenario_from_files(network, bids), meters)
             else:
-                report = _check_files(Scenario("", {"market": "dlmp", "network": network}), meters)
+                document = {"market": "dlmp", "network": network, "timezone": timezone or "UTC"}
+                report = _check_files(Scenario("", document), meters)
         finally:
             told = list(
                 dict.fromkeys(str(each.message) for each in caught if each.category is messages.InputWarning)

@@ -64,8 +64,10 @@ def meter_command(
     ledger, key, file = caller.ledger, caller.key, _meter_file(readings, **layout)
     report = post_file(ledger, key, file, number=number, day=day, settle=not no_settle, everyone=everyone)
     document = report.document()
+    count = f"{report.readings} reading{'s' * (report.readings != 1)}"
+    repeated = report.readings and not report.receipts
     lines = [
-        f"Posted {report.readings} reading{'s' * (report.readings != 1)}.",
+        f"The ledger already has the {count}, so nothing was sent." if repeated else f"Posted {count}.",
         *map(_sentence, report.rounds),
     ]
     lines += [

@@ -178,6 +178,9 @@ class _Poster:
         """Posts for the rounds and periods that the file covers, and reports on the others."""
         covered = [span for span in spans if self._covers(span.start_utc_s, span.end_utc_s)]
         self._note_missed(follower, records, covered)
+        if not self._everyone:
+            # A file of corrections skips the days that were right.
+            covered = [span for span in covered if self._has_readings(span)] or covered
         self.post_named(records, covered)
         for span in (span for span in spans if span not in covered and span.end_utc_s <= self._now):
             progress = self._ledger.metering.call("progress", span.start_utc_s)
@@ -234,12 +237,16 @@ class _Poster:
             return None
         if period.meter == NOBODY and period.supplier:
             raise RefusedError(
-                f"the supplier, {ledger.directory().name(period.supplier)}, has yet to accept the new meter "
-                "agent with `te-chain supply`.",
+                f"the supplier of {label}, {period.supplier}, has yet to accept the new meter agent with "
+                "`te-chain supply`.",
                 "NotMeter",
             )
         if self._key.address != period.meter:
             account = ledger.directory().name(self._key.address)
+            if period.tariff:
+                raise RefusedError(
+                    f"{account} is not the meter agent of {label}. Use the key of {period.meter}.", "NotMeter"
+                )
             raise RefusedError(SENTENCES["NotMeter"].format(account=account), "NotMeter")
         if not self._settle:
             raise InputError(
@@ -367,6 +374,12 @@ class _Poster:
     def _why_unknown(self, meter: str, otherwise: str) -> str:
         is_known = meter in self._ledger.directory().addresses
         return otherwise if is_known else "no account has this name; say whose it is with --name"
+
+    def _has_readings(self, span: Span) -> bool:
+        data = self._load(span.interval_s)
+        # The first meter nearly always settles it, which saves lining up the others twice.
+        groups = (data.participants[:1], data.participants[1:])
+        return any(any(row) for names in groups for row in day_readings(data, span, names).values())
 
     def _covers(self, start_utc_s: int, end_utc_s: int) -> bool:
         return start_utc_s < self._data.end_utc_s and self._data.start_utc_s < end_utc_s

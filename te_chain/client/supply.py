@@ -75,11 +75,11 @@ def warn_if_operator_stands_in(ledger: Ledger, terms: Terms) -> None:
 
 
 def unaccepted_meter(ledger: Ledger) -> str | None:
-    """Returns the supplier's name if its offer is for another meter agent than the one that is appointed."""
+    """Returns the supplier's address if its offer is for another meter agent than the appointed one."""
     if ledger.version == 1:
         return None
     committee = ledger.directory().committees[-1]
     found = standing_offer(ledger, committee.supplier)
     if found and found.meter != committee.meter and committee.supplier != ledger.registry.call("operator"):
-        return ledger.directory().name(committee.supplier)
+        return committee.supplier
     return None

@@ -1,9 +1,10 @@
 """What meters recorded, whatever the file's format, and how it lines up with given periods."""
 
+from calendar import SUNDAY
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from decimal import Decimal
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -249,12 +250,24 @@ class MeterData:
                 raise InputError(
                     f"{self.place}, row {each.line}: row {kept[-1].line} gives {name!r} another reading for "
                     f"the time {self._span(each.start_utc_s, min(each.end_utc_s, kept[-1].end_utc_s))}"
+                    + self._clock_change_hint(each.start_utc_s)
                 )
         if repeats:
             rows = some(sorted(set(repeats)))
             message = f"{self.place}: these rows repeat a reading of {name!r}, and are left out: {rows}"
             self.notices.append(Notice("duplicate", name, message))
         return kept
+
+    def _clock_change_hint(self, utc_s: int) -> str:
+        """Points to the time zone if an hour repeats early on a Sunday, when most clocks go back."""
+        local = datetime.fromtimestamp(utc_s, self.zone)
+        is_ambiguous = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+        if local.weekday() != SUNDAY or local.hour >= 4 or is_ambiguous:
+            return ""
+        return (
+            f". If the clocks went back then, the file's times are not in {self.zone}: "
+            "name their zone with --timezone, or `timezone` in the scenario"
+        )
 
     def _align(
         self, name: str, groups: Sequence[Sequence[Meter]], starts: range, when: str, notices: list[Notice]

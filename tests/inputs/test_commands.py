@@ -65,3 +65,16 @@ def test_check_refuses_what_a_run_would(tmp_path):
     assert (done.exit_code, done.stdout) == (2, "")
     assert "row 3: 'a' bids at another bus in row 2" in done.stderr
     assert run("check").exit_code == run("check", "ieee33-dlpm").exit_code == 2
+
+
+def test_check_reads_a_meter_file_over_a_clock_change_once_it_has_the_zone(tmp_path):
+    rows = "".join(f"2026-10-25 0{hour}:00,{kwh}\n" for hour, kwh in ((0, 3), (1, 1), (1, 2), (2, 1)))
+    meters = write(tmp_path, "start,import_kwh\n" + rows)
+    assert "If the clocks went back" in run("check", "--meters", meters).stderr
+    assert "7.000" in run("check", "--meters", meters, "--timezone", "Europe/London").stdout
+    assert run("check", "--meters", meters, "--timezone", "Londres").exit_code == 2
+    assert "key `timezone`" in run("check", "village", "--timezone", "UTC").stderr
+
+
+def test_check_says_how_to_give_a_file_that_is_no_scenario(tmp_path):
+    assert "Give it as --meters" in run("check", write(tmp_path, "start,import_kwh\n", "a.csv")).stderr

@@ -1,0 +1,36 @@
+"""What `te-chain meter` says of a file of corrections, a repeated file and a replaced meter agent."""
+
+from tests.client.cast import KEYS
+from tests.client.test_settlement import DAY, MORNING, under_tariff, write_readings
+
+
+def test_days_that_a_file_skips_are_not_blamed_on_its_meters(shell, market, tmp_path):
+    under_tariff(shell)
+    market.chain.wait_until(MORNING + 3 * DAY)
+    write_readings("second.csv", ("farm", 1, 1), day="2025-01-02")
+    shell("meter", "meter second.csv")
+    rows = "farm,2025-01-01 01:00,2025-01-01 02:00,1\nmill,2025-01-04 01:00,2025-01-04 02:00,-1\n"
+    (tmp_path / "ends.csv").write_text("participant,start,end,net_export_kwh\n" + rows)
+    report = shell("meter", f"meter {tmp_path / 'ends.csv'}")
+    assert [row["period"] for row in report["settled"]] == ["2025-01-01", "2025-01-04"]
+    assert report["unused"] == []
+    assert [row["period"] for row in report["lacking"] if not row["participant"]] == ["2025-01-03"]
+
+
+def test_a_repeated_file_is_not_called_posted(shell, market):
+    under_tariff(shell)
+    market.chain.wait_until(MORNING)
+    write_readings("day.csv", ("farm", 1, 1))
+    assert shell.text("meter", "meter day.csv").stdout.startswith("Posted 1 reading.")
+    assert "so nothing was sent" in shell.text("meter", "meter day.csv").stdout
+
+
+def test_a_replaced_meter_agent_is_told_who_bills_the_day(shell, market):
+    market.supply(KEYS["dso"], 1)
+    under_tariff(shell)
+    assert KEYS["dso"].address in shell.text("operator", "appoint --meter relayer.json").stderr
+    shell("dso", "supply")
+    market.chain.wait_until(MORNING)
+    write_readings("day.csv", ("farm", 1, 1))
+    refusal = shell.refused("meter", "meter day.csv")
+    assert f"is not the meter agent of 2025-01-01. Use the key of {KEYS['relayer'].address}" in refusal
