@@ -702,7 +702,7 @@ class Market:
         Raises:
             InputError: There is no such moment.
         """
-        times = status.times_of(self._ledger.round(number).opening)
+        times = status.round_times(self._ledger, self._ledger.round(number))
         if moment not in times:
             raise InputError(f"a round has no time {moment!r}; choose one of {', '.join(times)}")
         self.chain.wait_until(times[moment])

@@ -71,6 +71,9 @@ def status_command(caller: Caller, number: int | None, account: str | None, day:
             {"account": name, "received": paid} for name, paid in document["payouts"].items()
         ]
         del tables["prices"]  # Each order shows its own, and --json has them all.
+    # An owner alone is only news once the account has been taken over.
+    if [row for row in tables.get("protection", []) if set(filter(None, row.values())) == {address}]:
+        del tables["protection"]
     needs = tables.pop("attention", [])
     for name, rows in tables.items():
         caller.table(name.replace("_", " ").capitalize(), rows)
@@ -96,9 +99,9 @@ def wait_command(caller: Caller, number: int, moment: str, jump: bool) -> None:
         raise ChainError("this node's clock cannot be moved. A trial node takes --allow-jumps.")
     while moment == "opened" and ledger.round_count() < number:
         time.sleep(_POLL_S)
-    opening = ledger.round(number).opening
+    record = ledger.round(number)
     if moment in _TIMES:
-        until = status.times_of(opening)[moment.replace("-", "_")]
+        until = status.round_times(ledger, record)[moment.replace("-", "_")]
         if jump:
             chain.wait_until(until)
         while chain.now() < until:

@@ -70,6 +70,14 @@ def times_of(opening: Opening) -> dict[str, int]:
     }
 
 
+def round_times(ledger: Ledger, record: RoundRecord) -> dict[str, int]:
+    """Returns an opened round's times. Under a tariff, the meter deadline that counts is the day's."""
+    times = times_of(record.opening)
+    if record.under_tariff:
+        times["meter_deadline"] = ledger.periods.call("getPeriod", record.period_start)["meterDeadline"]
+    return times
+
+
 def account_row(ledger: Ledger, address: str) -> Document:
     return account_rows(ledger, [address])[0]
 
@@ -184,7 +192,7 @@ def round_summary(ledger: Ledger, record: RoundRecord) -> Document:
         "payable_at": iso_time(record.payable_at) if record.payable_at else None,
         "voided": record.void_reason and printable(record.void_reason),
         "finished": record.finished,
-        **{name: iso_time(utc_s) for name, utc_s in times_of(opening).items()},
+        **{name: iso_time(utc_s) for name, utc_s in round_times(ledger, record).items()},
     }
 
 
@@ -206,6 +214,8 @@ def round_details(ledger: Ledger, record: RoundRecord) -> Document:
     except UnreadableError as error:
         problem = str(error)
     gains = _round_gains_units(ledger, record) if record.phase is Phase.SETTLED else {}
+    # A tariff's own prices settle every imbalance, whatever the round's terms say.
+    has_own_prices = not record.under_tariff or terms.rule.is_flexibility
     return {
         **round_summary(ledger, record),
         "market": market,
@@ -215,8 +225,8 @@ def round_details(ledger: Ledger, record: RoundRecord) -> Document:
         "price_floor": to_price(terms.price_floor_nano),
         "price_cap": to_price(terms.price_cap_nano),
         "bond_price": to_price(terms.bond_price_nano),
-        "shortfall_price": to_price(terms.shortfall_price_nano),
-        "surplus_price": to_price(terms.surplus_price_nano),
+        "shortfall_price": to_price(terms.shortfall_price_nano) if has_own_prices else None,
+        "surplus_price": to_price(terms.surplus_price_nano) if has_own_prices else None,
         "sponsor_bond": tokens(ledger, opening.sponsor_bond_units),
         "reveal_bond": tokens(ledger, opening.reveal_bond_micro * lock_unit(ledger.decimals)),
         "sealed_bids": [name(account) for account in record.commitments],
