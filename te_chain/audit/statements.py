@@ -160,9 +160,10 @@ def address_of(ledger: Ledger, account: str) -> str:
     if account.startswith("0x") and (len(account) >= 42 or account not in addresses):
         return checksummed(address_bytes(account))
     if account not in addresses:
-        raise InputError(
-            f"There is no account named {quoted(account)}{suggestion(account, addresses) or '.'}"
-        )
+        hint = suggestion(account, addresses) or "."
+        if hint == "." and any(name.startswith("member-") for name in addresses):
+            hint += " A pilot's homes go by the pseudonyms in its members.csv."
+        raise InputError(f"There is no account named {quoted(account)}{hint}")
     return addresses[account]
 
 

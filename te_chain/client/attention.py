@@ -94,7 +94,10 @@ def _debts(ledger: Ledger) -> Iterator[Item]:
 def _late_readings(ledger: Ledger, now: int) -> Iterator[Item]:
     dates: defaultdict[str, list[str]] = defaultdict(list)
     for published in published_tariffs(ledger):
-        for day in published.tariff.days(now - published.tariff.final_s, now - _LATE_S):
+        # A tariff for the past has its deadlines counted from its publication.
+        final_s = published.tariff.final_s
+        since = 0 if now < published.published_at + final_s else now - final_s
+        for day in published.tariff.days(since, now - _LATE_S):
             if day.end_utc_s + _LATE_S > now:
                 continue
             runs = periods.read_runs(ledger, day)
@@ -142,7 +145,10 @@ def _cancelled_rounds(ledger: Ledger, now: int) -> Iterator[Item]:
         state = ledger.round_state(number)
         if state["resultDeadline"] < now - _RECENT_S:
             break
-        if state["phase"] == Phase.CANCELLED or (
+        if state["phase"] == Phase.CANCELLED and ledger.round(number).dismissed:
+            message = f"The operator dismissed the request in round {number}, so nothing was traded."
+            yield item("cancelled_round", message, "Its requester can open one for another time.")
+        elif state["phase"] == Phase.CANCELLED or (
             state["phase"] == Phase.OPEN and state["resultDeadline"] <= now
         ):
             cancelled.append(number)

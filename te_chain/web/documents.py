@@ -107,7 +107,7 @@ class RoundDocuments:
             "network": self.network_id,
             "terms": {**terms, **times, "sponsor_bond_units": str(opening.sponsor_bond_units)},
             "sealed_bids": len(record.commitments),
-            "shares_period": any(line.held for line in self._lines),
+            "shares_period": record.under_tariff or any(line.held for line in self._lines),
             "on_chain_proof": self._proof,
             "by_quorum": record.by_quorum if record.accepted else None,
             "voided": record.void_reason,

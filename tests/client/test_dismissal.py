@@ -23,6 +23,7 @@ def test_a_dismissed_request_frees_its_time_and_all_money(shell, market):
 
     follower = follow(market._ledger)
     shell("operator", "dismiss 2")
+    assert "dismissed the request in round 2" in shell.text(None, "status").stdout
     follower.refresh()
     for each in (follower, follow(market._ledger)):
         assert each.taking_bids(market.chain.now()) == [1] and len(each.periods) == 1

@@ -1,4 +1,4 @@
-"""What `te-chain meter` says of a file of corrections, a repeated file and a replaced meter agent."""
+"""What the commands say of corrections, repeated files, late days and a replaced meter agent."""
 
 from tests.client.cast import KEYS
 from tests.client.test_settlement import DAY, MORNING, under_tariff, write_readings
@@ -34,3 +34,16 @@ def test_a_replaced_meter_agent_is_told_who_bills_the_day(shell, market):
     write_readings("day.csv", ("farm", 1, 1))
     refusal = shell.refused("meter", "meter day.csv")
     assert f"is not the meter agent of 2025-01-01. Use the key of {KEYS['relayer'].address}" in refusal
+
+
+def test_every_open_day_of_a_tariff_for_the_past_is_reported_late(shell, market):
+    market.chain.wait_until(MORNING + 40 * DAY)
+    shell("operator", "tariff --import-price 9 --export-price 1 --from 2025-01-02")
+    shell("farm", "join --from 2025-01-02")
+    assert "of farm are missing or estimated for 2025-01-02, " in shell.text(None, "status").stdout
+
+
+def test_a_real_name_in_a_pilot_points_to_the_pseudonyms(shell, market):
+    assert "pseudonyms" not in shell.refused(None, "bill --account rosemary", 2)
+    shell("operator", "register member-3c25c563 relayer.json --role requester")
+    assert "pseudonyms in its members.csv" in shell.refused(None, "bill --account rosemary", 2)

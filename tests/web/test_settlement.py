@@ -5,6 +5,7 @@ from te_chain.web.store import Store
 from tests.audit.street import day
 from tests.ledger.harness import TOKEN
 from tests.web.browser import PHONE
+from tests.web.household.market import open_round, street_with_tariff
 from tests.web.support import Api, contents, rebuilt
 from tests.web.test_pages import intact
 
@@ -45,6 +46,13 @@ def test_the_pages_say_why(view, street):
         f"accounts/{at['shop']}/3",
     ):
         assert "does not explain" not in intact(viewer, path)
+
+
+def test_an_open_round_shows_no_terms_that_the_tariff_overrides(view):
+    street = street_with_tariff()
+    open_round(street)
+    text = intact(view(street.ledger), "rounds/1/record")
+    assert "Result due" in text and "A shortfall costs" not in text and "Readings due" not in text
 
 
 def test_debt_is_never_green(view, street):

@@ -245,7 +245,7 @@ async function recordTab(round) {
     card({ title: "Terms", half: true, from: txs.opened }, facts([
       ["Gate closes", when(terms.gate_closes_utc_s)],
       ["Result due", when(terms.result_deadline_utc_s)],
-      ["Readings due", when(terms.meter_deadline_utc_s)],
+      !round.shares_period && ["Readings due", when(terms.meter_deadline_utc_s)],
       isFlexibility(round) ? ["Reward", priced(terms.price_cap_nano)] : ["Prices allowed", `${price(terms.price_floor_nano)} to ${priced(terms.price_cap_nano)}`],
       (isFlexibility(round) || !round.shares_period) && ["A shortfall costs", priced(terms.shortfall_price_nano)],
       !isFlexibility(round) && !round.shares_period && ["A surplus earns", priced(terms.surplus_price_nano)],
