@@ -644,7 +644,7 @@ class Market:
             ChainError: The key is not the meter agent's, or the round does not await readings.
         """
         if not isinstance(readings, Mapping):
-            post_file(self._ledger, key, MeterFile(readings), number=number)
+            post_file(self._ledger, key, MeterFile(readings), number=number, restore=True)
             return
         if not all(kwh is None or isfinite(kwh) for row in readings.values() for kwh in row):
             raise InputError("a reading is a finite number of kWh, or None if it is missing")
@@ -661,6 +661,7 @@ class Market:
         timezone: str | None = None,
         names: Mapping[str, str] | None = None,
         everyone: bool = False,
+        restore: bool = False,
     ) -> dict[str, Any]:
         """Settles or corrects every day and round that a meter file covers.
 
@@ -670,6 +671,7 @@ class Market:
             timezone: The zone of its times, where they name none. By default the tariff's, or UTC.
             names: The participant behind each of its meters.
             everyone: Also bills the connections of which it has no reading.
+            restore: Goes back to readings that a later file has corrected.
 
         Returns:
             The document of `te-chain meter --json`: what was `settled`, `corrected`, `cut_off` and `unused`,
@@ -680,7 +682,7 @@ class Market:
             ChainError: The key is not the meter agent's.
         """
         file = MeterFile(path, timezone, names or {})
-        return post_file(self._ledger, key, file, everyone=everyone).document()
+        return post_file(self._ledger, key, file, everyone=everyone, restore=restore).document()
 
     def settle(self, key: Key, number: int | None = None) -> None:
         """Pays out or releases as much as is due of a round and its settlement period. Anyone may.

@@ -45,6 +45,7 @@ _TITLES = {
 @click.option("--column", "columns", multiple=True, metavar="HEADING=COLUMN", help="What a heading means.")
 @click.option("--scenario", help="Take the timezone, meter_names, meter_columns and meter_layout from here.")
 @click.option("--everyone", is_flag=True, help="Also bill the connections of which the file has no reading.")
+@click.option("--restore", is_flag=True, help="Go back to readings that a later file has corrected.")
 @click.option("--no-settle", is_flag=True, help="A round alone: only post, until anyone settles.")
 @role_options
 def meter_command(
@@ -53,6 +54,7 @@ def meter_command(
     number: int | None,
     day: date | None,
     everyone: bool,
+    restore: bool,
     no_settle: bool,
     **layout: Any,
 ) -> None:
@@ -62,7 +64,9 @@ def meter_command(
     """
     at_most_one(round=number is not None, day=day)
     ledger, key, file = caller.ledger, caller.key, _meter_file(readings, **layout)
-    report = post_file(ledger, key, file, number=number, day=day, settle=not no_settle, everyone=everyone)
+    report = post_file(
+        ledger, key, file, number=number, day=day, settle=not no_settle, everyone=everyone, restore=restore
+    )
     document = report.document()
     count = f"{report.readings} reading{'s' * (report.readings != 1)}"
     repeated = report.readings and not report.receipts

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 # At the meter deadline anyone can close a day without its readings, so they stop waiting this much before.
 _BEFORE_DEADLINE_S = 3600
+_SUPERSEDED = "these readings were posted before, and corrected since. `meter --restore` goes back to them"
 # Gives the file as read for intervals of that many seconds, which a row with one time may need to be told.
 _Loader = Callable[[int], "MeterData"]
 
@@ -58,12 +59,14 @@ def post_file(
     settle: bool = True,
     everyone: bool = False,
     await_prices: bool = False,
+    restore: bool = False,
 ) -> MeterReport:
     """Settles or corrects every period that a file covers, or only that of round `number` or of one `day`.
 
     Without `settle`, the readings of a round that is alone are only posted. With `everyone`, a shared
     period's first run also takes the connections of which the file has no reading. With `await_prices`,
     a day that has no prices of its own yet waits for them, until just before its meter deadline.
+    Readings that a later run has corrected are taken again only with `restore`.
     """
     from te_chain.inputs.meters import load_meters
 
@@ -91,7 +94,7 @@ def post_file(
         raise InputError(
             f"{file.path} counts periods, and rounds {waiting} all await readings; name the round"
         )
-    poster = _Poster(ledger, key, load, load(first.interval_s), settle, everyone, await_prices)
+    poster = _Poster(ledger, key, load, load(first.interval_s), settle, everyone, await_prices, restore)
     return (
         poster.post(follower, records, spans)
         if number is None and day is None
@@ -157,6 +160,14 @@ def _count_taken(new: Sequence[Reading | None], merged: Sequence[Reading | None]
     return sum(reading == kept for reading, kept in zip(new, merged, strict=True) if reading)
 
 
+def _undoes_correction(period: PeriodRecord, account: str, row: Sequence[Reading | None]) -> bool:
+    """Tests whether readings would change a bill, although an earlier run of it had every one of them."""
+    return periods.merged_readings(period, account, row) != period.readings(account) and any(
+        all(new in (None, old) for new, old in zip(row, run.readings, strict=True))
+        for run in period.runs.get(account, [])[:-1]
+    )
+
+
 class _Poster:
     """Checks all that a file holds before it sends anything."""
 
@@ -169,7 +180,9 @@ class _Poster:
         settle: bool,
         everyone: bool,
         await_prices: bool = False,
+        restore: bool = True,
     ) -> None:
+        self._restore = restore
         self._ledger, self._key, self._load, self._data = ledger, key, load, data
         self._settle, self._everyone, self._await_prices = settle, everyone, await_prices
         self._report, self._now = MeterReport(ledger), ledger.chain.now()
@@ -309,6 +322,9 @@ class _Poster:
                 continue
             metering.check_capacity(directory, account, row, span.interval_s, label)
             merged = periods.merged_readings(period, account, row)
+            if not self._restore and _undoes_correction(period, account, row):
+                report.not_used(label, name, _SUPERSEDED)
+                continue
             if any(
                 new and new.net_export_j != kept.net_export_j
                 for new, kept in zip(row, merged, strict=True)

@@ -13,7 +13,7 @@ from te_chain.core.units import to_price
 from te_chain.inputs.messages import some, warn
 from te_chain.inputs.scenario import Scenario
 from te_chain.inputs.settings import PriceFile
-from te_chain.ledger import tariffs
+from te_chain.ledger import periods, tariffs
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.refusals import RefusedError
 from te_chain.ledger.tariffs import PublishedTariff
@@ -48,6 +48,7 @@ def publish_tariff(
     """Publishes the terms if none are in force, and the prices of up to `days` days that have none yet.
 
     Days count from `since`. By default that is today, or the first day on which the tariff can be in force.
+    Past days at the start that need no prices do not count, so the same call goes on to later days.
     `until` is a new tariff's last day. Terms in force are replaced only with `new_terms`.
     """
     ledger.require_version_2("A tariff")
@@ -55,10 +56,13 @@ def publish_tariff(
     start_utc_s = now if since is None else midnight_utc_s(since, zone)
     current = next((t for t in published_tariffs(ledger)[-1:] if start_utc_s < t.tariff.end_utc_s), None)
     if current and not new_terms:
-        if until or tax_account:
+        last = local_date(current, current.tariff.end_utc_s - 1)
+        if until not in (None, last) or tax_account not in (None, current.tax_account):
             raise InputError(f"tariff {current.number} is in force, and its terms are fixed. {_REPLACE}")
         first = local_date(current, max(start_utc_s, current.tariff.start_utc_s))
-        plan = _read_days(scenario, first, days, local_date(current, current.tariff.end_utc_s - 1))
+        plan, done = _read_days(scenario, first, days, last), 0
+        while len(plan.days) == done + days and (found := _count_done_days(ledger, current, plan)) > done:
+            plan, done = _read_days(scenario, first, found + days, last), found
         _check_same_terms(ledger, current, plan)
         publication = Publication(current, is_new=False)
     else:
@@ -115,6 +119,16 @@ def _first_possible_day(ledger: Ledger, scenario: Scenario, replacing: bool) -> 
     earliest = max(ledger.periods.call("horizon"), now + 1 if replacing else 0)
     day = datetime.fromtimestamp(max(now, earliest), zone).date()
     return day if midnight_utc_s(day, zone) >= earliest else day + timedelta(1)
+
+
+def _count_done_days(ledger: Ledger, published: PublishedTariff, plan: TariffPlan) -> int:
+    """Counts a plan's first days that have ended, and that have its prices already or have been billed."""
+    now = ledger.chain.now()
+    for count, day in enumerate(plan.days):
+        is_priced = tariffs.day_prices(ledger, published, day.span) == day.prices
+        if now < day.span.end_utc_s or not (is_priced or periods.read_runs(ledger, day.span)):
+            return count
+    return len(plan.days)
 
 
 def _read_days(scenario: Scenario, first: date, count: int, last: date) -> TariffPlan:

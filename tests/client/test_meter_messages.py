@@ -47,3 +47,18 @@ def test_a_real_name_in_a_pilot_points_to_the_pseudonyms(shell, market):
     assert "pseudonyms" not in shell.refused(None, "bill --account rosemary", 2)
     shell("operator", "register member-3c25c563 relayer.json --role requester")
     assert "pseudonyms in its members.csv" in shell.refused(None, "bill --account rosemary", 2)
+
+
+def test_an_old_file_undoes_a_correction_only_on_request(shell, market):
+    under_tariff(shell)
+    market.chain.wait_until(MORNING)
+    write_readings("old.csv", ("mill", 1, -5), ("mill", 2, -1), ("shop", 1, -1))
+    write_readings("fix.csv", ("mill", 1, -2))
+    shell("meter", "meter old.csv")
+    assert shell("meter", "meter fix.csv")["corrected"][0]["received"] == "27"
+    again = shell("meter", "meter old.csv")
+    assert not again["transactions"] and "--restore" in again["unused"][0]["reason"]
+    assert shell("meter", "meter old.csv --restore")["corrected"][0]["received"] == "-27"
+    assert "--restore" in shell.refused("meter", "meter fix.csv", 2)
+    write_readings("new.csv", ("mill", 1, -2), ("mill", 2, -3))
+    assert shell("meter", "meter new.csv")["corrected"][0]["received"] == "9"

@@ -129,3 +129,18 @@ def test_a_membership_ends_no_later_than_its_tariff(shell, market):
 
 def test_abi_takes_json_like_other_commands():
     assert "Exchange" in json.loads(CliRunner().invoke(abi_command, ["--json"]).stdout)
+
+
+def test_the_first_command_run_again_goes_on_to_later_prices(shell, market):
+    write_spot(1, 2, 3, 4, 5)
+    Path("taxed.yaml").write_text(
+        "market: dlmp\ntariffs: {import_price: {file: spot.csv, unit: EUR/kWh}, export_price: 0, tax: 0.01,\n"
+        "  lowest_price: 0, highest_price: 9}\n"
+    )
+    command = "tariff taxed.yaml --from 2025-01-02 --until 2025-01-31 --days 2 --tax-account relayer.json"
+    assert shell("operator", command)["priced_days"] == ["2025-01-03"]  # The first day's are the default.
+    assert shell("operator", command)["priced_days"] == []
+    market.chain.wait_until(MORNING + 2 * DAY)
+    assert shell("operator", command)["priced_days"] == ["2025-01-04", "2025-01-05"]
+    for old, new in (("01-31", "01-30"), ("relayer", "farm")):
+        assert "terms are fixed" in shell.refused("operator", command.replace(old, new), 2)
