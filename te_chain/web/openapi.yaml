@@ -528,6 +528,7 @@ components:
         on_chain_proof: {type: [string, "null"]}
         by_quorum: {type: [boolean, "null"]}
         voided: {type: [string, "null"], description: The arbiter's reason.}
+        dismissed: {type: boolean, description: Whether the operator cancelled the request.}
         approvals: {type: integer}
         transactions: {type: object, description: One for each step.}
         flows: {type: array}
