@@ -7,10 +7,13 @@ import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {IPeriods} from "./interfaces/IPeriods.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
+import {StoredTerms, TermsStorage} from "./libraries/StoredTerms.sol";
 import {TermsRules} from "./libraries/TermsRules.sol";
 
 /// @title Opens rounds, and keeps their terms
 contract Calendar is Documents, ICalendar {
+    using TermsStorage for StoredTerms;
+
     /// @dev Sellers prepare for a reduction that they have sold, so it stands from this long before.
     uint256 private constant DISMISSAL_NOTICE_S = 1 days;
 
@@ -21,7 +24,7 @@ contract Calendar is Documents, ICalendar {
 
     /// @inheritdoc ICalendar
     mapping(bytes32 schedule => uint256) public scheduleCursor;
-    mapping(uint24 round => Terms) private _terms;
+    mapping(uint24 round => StoredTerms) private _terms;
 
     modifier onlyOperator() {
         _checkOperator();
@@ -41,7 +44,7 @@ contract Calendar is Documents, ICalendar {
 
     /// @inheritdoc ICalendar
     function dismiss(uint24 round) external onlyOperator {
-        Terms memory terms = _terms[round];
+        Terms memory terms = getTerms(round);
         require(isFlexibility(terms.bidding.rule), NotARequest(round));
         uint256 deadline = terms.deliveryStart;
         if (EXCHANGE.getRound(round).phase == Phase.Cleared) deadline -= DISMISSAL_NOTICE_S;
@@ -85,8 +88,9 @@ contract Calendar is Documents, ICalendar {
     }
 
     /// @inheritdoc ICalendar
-    function getTerms(uint24 round) external view returns (Terms memory) {
-        return _terms[round];
+    function getTerms(uint24 round) public view returns (Terms memory terms) {
+        terms = _terms[round].read(VERIFIER);
+        terms.bidding = EXCHANGE.bidTerms(round);
     }
 
     // slither-disable-next-line reentrancy-benign,reentrancy-events (`start` calls no other contract)
@@ -96,7 +100,7 @@ contract Calendar is Documents, ICalendar {
         (address dso, address supplier) = REGISTRY.backers(id);
         address sponsor = isFlexibility(terms.bidding.rule) ? msg.sender : dso;
         round = EXCHANGE.start(sponsor, id, terms.bidding, terms.resultDeadline, terms.sponsorBond);
-        _terms[round] = terms;
+        _terms[round].write(terms);
         emit RoundOpened(round, id, sponsor, terms, document);
         PERIODS.place(round, terms, id, supplier);
     }

@@ -66,6 +66,6 @@ interface ICalendar is IDocuments {
     /// @notice Returns one more than the next slot of a schedule that may open, or zero if it is not in force.
     function scheduleCursor(bytes32 id) external view returns (uint256);
 
-    /// @notice Returns a round's terms.
+    /// @notice Returns a round's terms. The gate and the reveal window of a dismissed request are zero.
     function getTerms(uint24 round) external view returns (Terms memory);
 }

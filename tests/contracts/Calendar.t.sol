@@ -22,6 +22,14 @@ contract CalendarTest is UnitTest {
         vm.assertEq(_pledged(dso), 900e6, "pledge");
     }
 
+    function test_EveryTermIsKept() public {
+        (terms.bidding.revealWindowS, terms.revealBondMicro, terms.voidWindowS) = (300, 7, 60);
+        (terms.downward, terms.verifier) = (true, address(this));
+        (terms.networkHash, terms.fixedLoadHash) = ("network", "fixed load");
+        terms.earn.keepBps = [1, 2, 3, 4, 5];
+        vm.assertEq(abi.encode(calendar.getTerms(_open(terms))), abi.encode(terms), "terms");
+    }
+
     function test_OnlyARequesterOpensAFlexibilityRoundWithItsOwnMoney() public {
         terms = _terms(Rule.FlexUniform);
         _expect(alice, E.NotRequester.selector);
