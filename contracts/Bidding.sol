@@ -52,6 +52,7 @@ contract Bidding is SealedBids, ISignedBids, IStandingBids, EIP712 {
         _checkGate(round);
         (bytes32 domain, uint256 byOwnKeys, uint256 offset) = (_domainSeparatorV4(), 0, 0);
         for (uint256 bit = 1; offset < bids.length; bit <<= 1) {
+            // slither-disable-next-line unused-return (the previous payload is not signed)
             (
                 address account,
                 uint16 revision,,

@@ -100,6 +100,7 @@ contract Exchange is Book, IExchange {
     function placeSigned(uint24 round, bytes calldata bids, uint256 byOwnKeys) external only(BIDDING) {
         Placement memory placement = Placement(round, address(0), 0, 0);
         for (uint256 offset = 0; offset < bids.length; byOwnKeys >>= 1) {
+            // slither-disable-next-line unused-return (`Bidding` has checked the signature)
             (
                 address account,
                 uint16 revision,

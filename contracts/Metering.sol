@@ -159,6 +159,7 @@ contract Metering is Memberships, IMetering {
         _checkRecord(context.start, connection, standing, record);
 
         int96[] memory bill = new int96[](SUPPLIER_LINES + connection.requests);
+        // slither-disable-next-line uninitialized-local (it is empty unless there are requests)
         address[] memory requesters;
         (Sheet memory sheet, int256 value, uint256 importedJ) = (context.sheet, 0, 0);
         if (legs.length == 0) {

@@ -123,6 +123,7 @@ contract Settlement is ISettlement {
         uint256 length = 0;
         // Offsets stay within the positions, whose hash was checked, and the readings, whose length was.
         unchecked {
+            // slither-disable-next-line divide-before-multiply (every account has as many bytes)
             uint256 meterBytes = readings.length == 0 ? 0 : readings.length / context.chunk.metered;
             bool flexibility = context.leg.isFlexibility();
             for (uint256 offset = 0; offset < positions.length; length += Payouts.BYTES) {

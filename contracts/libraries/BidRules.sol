@@ -157,6 +157,7 @@ library BidRules {
     }
 
     /// @dev Checks who may place such an order, where, and in which rounds.
+    // slither-disable-next-line cyclomatic-complexity (a flat list of checks)
     function _checkKind(uint256 index, Order order, Limits memory limits) private pure {
         if (limits.role == uint256(Role.Retailer)) {
             if (!order.has(Wire.TAKER)) revert BadOrder(index);

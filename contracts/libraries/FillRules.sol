@@ -74,6 +74,7 @@ library FillRules {
                 sums.storageSurplus += surplus;
             }
             uint256 cell = order.cell();
+            // slither-disable-next-line unused-return (the total is checked once the result is whole)
             sums.tradedJ.addAt(cell, filledJ);
             if (!sums.metered) return;
             uint256[] memory latestAt = sums.latestAt;

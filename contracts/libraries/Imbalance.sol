@@ -121,6 +121,7 @@ library Imbalance {
     /// @dev Prices the gap between each reading and the account's position. A missing reading counts as on schedule.
     /// @return value What the supplier owes the account, or is owed by it if negative; see `Money`.
     /// @return importedJ The energy that the meter imported.
+    // slither-disable-next-line cyclomatic-complexity (one loop over the readings)
     function energyValue(Sheet memory sheet, bytes calldata readings)
         internal
         view
@@ -274,6 +275,7 @@ library Imbalance {
     ) private pure returns (uint256) {
         unchecked {
             uint256 first = (leg.start() - sheet.start) / sheet.intervalS;
+            // slither-disable-next-line divide-before-multiply (every reading has as many bytes)
             uint256 width = readings.length / sheet.count;
             uint256 firstCounted = leg.direction() > 0 ? first : first + sheet.count;
             int256[] memory reductionsJ = new int256[](leg.periodS() / sheet.intervalS);
