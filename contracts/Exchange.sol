@@ -92,8 +92,7 @@ contract Exchange is Book, IExchange {
         only(BIDDING)
         returns (uint256 lockMicro)
     {
-        if (payload.length == 0) _cancel(round, account, part);
-        else lockMicro = _place(Placement(round, account, part, 0), payload);
+        lockMicro = _place(Placement(round, account, part, 0), payload);
     }
 
     /// @inheritdoc IExchange

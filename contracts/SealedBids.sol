@@ -8,7 +8,6 @@ import {ICalendar} from "./interfaces/ICalendar.sol";
 import {IEscrow} from "./interfaces/IEscrow.sol";
 import {IExchange} from "./interfaces/IExchange.sol";
 import {IRegistry} from "./interfaces/IRegistry.sol";
-import {BidRules} from "./libraries/BidRules.sol";
 
 /// @title Bids by commit and reveal
 abstract contract SealedBids is ISealedBids {
@@ -61,8 +60,7 @@ abstract contract SealedBids is ISealedBids {
         bytes28 committed = _commitments[round][msg.sender].hash;
         _endCommitment(round, msg.sender, false);
         require(bytes28(hash) == committed, CommitmentMismatch());
-        // An empty bid would take the sealed one back for free.
-        require(payload.length != 0, BidRules.MalformedBid());
+        // The exchange refuses an empty bid, which would take the sealed one back for free.
         // slither-disable-next-line unused-return (any collateral that is free will do)
         EXCHANGE.placeFor(round, msg.sender, 0, payload);
     }
@@ -83,7 +81,6 @@ abstract contract SealedBids is ISealedBids {
         EXCHANGE.unseal(round, account, forfeited ? EXCHANGE.getRound(round).sponsor : account);
     }
 
-    /// @dev Asks the exchange and not the calendar, whose terms do not show that a round was dismissed.
     function _checkGate(uint24 round) internal view {
         uint256 closesAt = EXCHANGE.bidTerms(round).gateCloses;
         require(block.timestamp < closesAt, IBook.GateClosed(round, closesAt));

@@ -27,7 +27,7 @@ interface IExchange is IEscrow, IRounds, IBook {
     /// @notice `Bidding` ends a sealed bid, and credits its bond to `to`.
     function unseal(uint24 round, address account, address to) external;
 
-    /// @notice `Bidding` places a bid for an account, or cancels one if the payload is empty. It has checked the time.
+    /// @notice `Bidding` places a bid for an account. It has checked the time.
     /// @return lockMicro The collateral that the bid took.
     function placeFor(uint24 round, address account, uint8 part, bytes calldata payload)
         external

@@ -250,6 +250,8 @@ def open_command(
     )
     if every is None:
         number, receipts = draft.open(ledger, caller.key)
+        times_s = status.round_times(ledger, ledger.round(number))
+        document = {name: iso_time(utc_s) for name, utc_s in times_s.items()}
         text = f"Round {number} is open. Its gate {outline}"
         caller.report(text, {"round": number, **document, "sponsor_bond": bond_tokens}, receipts)
         return

@@ -303,6 +303,8 @@ def _round_row(ledger: Ledger, follower: Follower, number: int, now: int) -> Doc
     """Summarises a round from the contracts' state, so that no book is read."""
     state, period = ledger.round_state(number), follower.period_of(number)
     opening = ledger.opening(number)
+    if not opening.gate_closes:  # It was dismissed, and only its events still have the gate.
+        opening = ledger.round(number).opening
     return {
         "round": number,
         "rule": _rule_name(opening.terms.rule),

@@ -27,6 +27,8 @@ def test_a_dismissed_request_frees_its_time_and_all_money(shell, market):
     follower.refresh()
     for each in (follower, follow(market._ledger)):
         assert each.taking_bids(market.chain.now()) == [1] and len(each.periods) == 1
+    listed = {row["round"]: row for row in shell(None, "status")["rounds"]}
+    assert listed[2]["gate_closes"].startswith("2025-01-03")
     assert "has dismissed round 2" in shell.refused("farm", "bid --scenario peak.yaml --round 2")
     shell("operator", opening)
     assert "NotARequest" in shell.refused("operator", "dismiss 3")

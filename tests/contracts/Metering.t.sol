@@ -39,6 +39,10 @@ contract RunsTest is UnitTest {
         (uint32 held,) = metering.progress(DAY);
         vm.assertEq(held, uint256(2), "held");
         _assertGain(dso, 0);
+        vm.warp(DAY + 1 days);
+        _run(DAY, alice, _day(reading(10)));
+        (held,) = metering.progress(DAY);
+        vm.assertEq(held, uint256(1), "held after her run");
     }
 
     function test_RunWaitsForTheDaysEndAndItsRounds() public {

@@ -92,3 +92,32 @@ contract WidestRoundsLimitsTest is FullestDay {
         _fill(15, 255, 1);
     }
 }
+
+/// @notice Dismissing a request fits a block, though it walks all the rounds of a full period twice.
+contract DismissalLimitsTest is UnitTest {
+    event log_named_uint(string key, uint256 val);
+
+    function setUp() public override {
+        super.setUp();
+        this.addRound(Rule.FlexUniform, 2 hours);
+        this.addRound(Rule.Nodal, 1 hours);
+        for (uint256 i = 0; i < 454; ++i) {
+            this.addRound(Rule.Nodal, 5 minutes);
+        }
+    }
+
+    function test_DismissalFitsABlock() public {
+        _must(operator, address(calendar), abi.encodeCall(calendar.dismiss, (1)));
+        emit log_named_uint("dismiss", 22_000 + lastGas);
+        vm.assertLe(22_000 + lastGas, 2 ** 24, "gas");
+        vm.assertEq(periods.getPeriod(DAY).intervals, uint256(1), "intervals");
+    }
+
+    /// @dev External, so that each round starts with fresh memory.
+    function addRound(Rule rule, uint24 lengthS) external {
+        Terms memory terms = _terms(rule);
+        (terms.deliveryStart, terms.bidding.periodS, terms.meterDeadline) = (DAY, lengthS, DAY + 1 days);
+        if (rule == Rule.Nodal) terms.sponsorBond = 0;
+        _open(terms);
+    }
+}

@@ -59,7 +59,9 @@ const sender = (row) => (row.name === row.account && { oracle: "An oracle", mete
 
 async function roundsPage() {
   const { items, total } = await latest("rounds");
-  const priced = items.filter((round) => round.lowest_price_nano != null).sort((a, b) => a.start_utc_s - b.start_utc_s);
+  // A voided or dismissed round keeps its result, though nothing was traded.
+  const stands = (round) => round.phase !== "cancelled";
+  const priced = items.filter((round) => round.lowest_price_nano != null && stands(round)).sort((a, b) => a.start_utc_s - b.start_utc_s);
   const settled = items.filter((round) => round.phase === "settled");
   const scope = total > items.length ? ", in the newest 1,000 rounds" : "";
   const markets = [...new Set(items.map(marketName))];
@@ -80,11 +82,11 @@ async function roundsPage() {
     await listing({ title: "All rounds", about: `Prices are in ${perKwh()}.`, list: "rounds", query: { order: "newest" }, empty: "No round has opened yet." }, [
       column.round(),
       column.text("State", (row) => row.phase, (row) => [phaseBadge(row.phase), " ", failure(row)]),
-      column.price("Average price", (row) => row.mean_price_nano),
+      column.price("Average price", (row) => (stands(row) ? row.mean_price_nano : null)),
       column.time("Delivery", (row) => row.start_utc_s),
       markets.length > 1 && column.text("Market", marketName),
       column.count("Bidders", (row) => row.bidders),
-      column.energy("Sold", (row) => row.sold_j),
+      column.energy("Sold", (row) => (stands(row) ? row.sold_j : null)),
       optional(column.count("Congested lines", (row) => row.congested || null)),
       column.transaction("Last step"),
     ]),
