@@ -67,6 +67,7 @@ def test_no_event_that_moves_money_or_decides_it_can_be_left_out():
     # Each of these is repeated or overridden by a later one, so that the rest tell the same story.
     idle = {"OwnershipTransferred", "BidCancelled", "Committed", "Pledged", "RoundPlaced"}
     idle.add("CapacityAccepted")  # The last is the requester's, which is zero.
+    idle.add("SupplyOffered")  # It moves nothing, and each period's supplier is read from the contract.
     sample = {event.name: event for event in events[::-1]} | {f"last {own.name}": own for own in events}
     passed = set()
     for left_out in {id(event): event for event in sample.values()}.values():
