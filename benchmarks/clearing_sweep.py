@@ -2,8 +2,11 @@
 
 `proven_global` counts the results that the verifier contract proves globally optimal, on a real EVM.
 `error_bound` is the most that any price could be off and still pass it, as a share of the largest price.
+`python -m benchmarks.clearing_sweep SYNTHETIC BOOKS` sets the number of synthetic feeders, and of books on
+each of the others.
 """
 
+import sys
 import time
 from collections import Counter
 from importlib.resources import files
@@ -78,4 +81,4 @@ def _sweep(name, network, count):
 
 
 if __name__ == "__main__":
-    print_table("The nodal auction on many feeders", run())
+    print_table("The nodal auction on many feeders", run(*map(int, sys.argv[1:])))
