@@ -233,13 +233,19 @@ abstract contract Actions is Model {
     }
 
     function _relay(uint24 round, bytes memory previous, bytes memory data) private {
-        SignedBid[] memory bids = _signedBid(round, actor, exchange.nextRevision(round, actor, 0), data);
+        uint16 revision = exchange.nextRevision(round, actor, 0);
+        SignedBid[] memory bids = _signedBid(round, actor, revision, data);
         bids[0].previous = previous;
-        _attempt(stranger, address(bidding), abi.encodeCall(bidding.relay, (round, bids)));
-        vm.assertTrue(
-            !_attempt(stranger, address(bidding), abi.encodeCall(bidding.relay, (round, bids))),
-            "relayed twice"
-        );
+        bytes memory head =
+            abi.encodePacked(actor, revision, uint16(previous.length), uint16(data.length), uint16(65));
+        bytes[2] memory calls = [
+            abi.encodeCall(bidding.relay, (round, bids)),
+            abi.encodeCall(
+                bidding.relayPacked, (round, bytes.concat(head, previous, data, bids[0].signature))
+            )
+        ];
+        _attempt(stranger, address(bidding), calls[_below(2)]);
+        vm.assertTrue(!_attempt(stranger, address(bidding), calls[_below(2)]), "relayed twice");
     }
 
     function _opened(address caller, bytes memory data) private {

@@ -88,7 +88,7 @@ contract ReachInvariants {
         _reached(abi.encodeWithSignature("correctionsByProof()"), "no bill in a tree was corrected");
         _reached(abi.encodeWithSignature("runsUnderATariff()"), "no day was billed");
         _reached(abi.encodeWithSignature("runsWithNoTariff()"), "no shared period was billed");
-        bytes4[40] memory actions = [
+        bytes4[41] memory actions = [
             IRegistry.register.selector,
             IRegistry.appoint.selector,
             Registry.transferOwnership.selector,
@@ -109,6 +109,7 @@ contract ReachInvariants {
             IBook.release.selector,
             IRounds.cancelRound.selector,
             ISignedBids.relay.selector,
+            ISignedBids.relayPacked.selector,
             ISealedBids.commit.selector,
             ISealedBids.uncommit.selector,
             ISealedBids.reveal.selector,
