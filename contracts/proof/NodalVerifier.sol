@@ -7,6 +7,7 @@ import {Chunk, Header, Parts, Proof, Role, Rule, Terms} from "../Types.sol";
 import {ICalendar} from "../interfaces/ICalendar.sol";
 import {IResultVerifier} from "../interfaces/IResultVerifier.sol";
 import {Fills} from "../libraries/Fills.sol";
+import {PriceTables} from "../libraries/PriceTables.sol";
 import {Entry, Order, Wire} from "../libraries/Wire.sol";
 import {Fingerprint} from "./Fingerprint.sol";
 import {INodalProver, Network, ProofChunk} from "./INodalProver.sol";
@@ -38,8 +39,8 @@ contract NodalVerifier is INodalProver, IResultVerifier {
         int256 priceCap;
     }
 
-    uint256 private constant PAGE_PRICES = 512;
-    uint256 private constant PRICE_BYTES = 6;
+    uint256 private constant PAGE_PRICES = PriceTables.PAGE_PRICES;
+    uint256 private constant PRICE_BYTES = PriceTables.PRICE_BYTES;
     /// @dev The fewest joules that one per unit may be in a period, which bounds every injection.
     uint256 private constant LEAST_BASE_J = 1 << 12;
 

@@ -145,7 +145,8 @@ def _cancelled_rounds(ledger: Ledger, now: int) -> Iterator[Item]:
         state = ledger.round_state(number)
         if state["resultDeadline"] < now - _RECENT_S:
             break
-        if state["phase"] == Phase.CANCELLED and ledger.round(number).dismissed:
+        # A dismissal removes the gate, which shows it with no book read.
+        if state["phase"] == Phase.CANCELLED and not ledger.opening(number).gate_closes:
             message = f"The operator dismissed the request in round {number}, so nothing was traded."
             yield item("cancelled_round", message, "Its requester can open one for another time.")
         elif state["phase"] == Phase.CANCELLED or (

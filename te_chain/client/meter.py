@@ -160,9 +160,9 @@ def _count_taken(new: Sequence[Reading | None], merged: Sequence[Reading | None]
     return sum(reading == kept for reading, kept in zip(new, merged, strict=True) if reading)
 
 
-def _undoes_correction(period: PeriodRecord, account: str, row: Sequence[Reading | None]) -> bool:
-    """Tests whether readings would change a bill, although an earlier run of it had every one of them."""
-    return periods.merged_readings(period, account, row) != period.readings(account) and any(
+def _was_posted_before(period: PeriodRecord, account: str, row: Sequence[Reading | None]) -> bool:
+    """Tests whether a run before an account's last had every one of these readings."""
+    return any(
         all(new in (None, old) for new, old in zip(row, run.readings, strict=True))
         for run in period.runs.get(account, [])[:-1]
     )
@@ -322,7 +322,8 @@ class _Poster:
                 continue
             metering.check_capacity(directory, account, row, span.interval_s, label)
             merged = periods.merged_readings(period, account, row)
-            if not self._restore and _undoes_correction(period, account, row):
+            changes_bill = merged != period.readings(account)
+            if changes_bill and not self._restore and _was_posted_before(period, account, row):
                 report.not_used(label, name, _SUPERSEDED)
                 continue
             if any(
@@ -331,7 +332,7 @@ class _Poster:
                 if kept
             ):
                 report.not_used(label, name, "an estimate does not replace an actual reading")
-            if period.is_final(account, self._now) and merged != period.readings(account):
+            if changes_bill and period.is_final(account, self._now):
                 report.not_used(
                     label, name, "it was billed on actual readings, and with no tariff that is final"
                 )

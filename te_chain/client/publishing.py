@@ -125,8 +125,10 @@ def _count_done_days(ledger: Ledger, published: PublishedTariff, plan: TariffPla
     """Counts a plan's first days that have ended, and that have its prices already or have been billed."""
     now = ledger.chain.now()
     for count, day in enumerate(plan.days):
+        if now < day.span.end_utc_s:
+            return count
         is_priced = tariffs.day_prices(ledger, published, day.span) == day.prices
-        if now < day.span.end_utc_s or not (is_priced or periods.read_runs(ledger, day.span)):
+        if not (is_priced or periods.read_runs(ledger, day.span)):
             return count
     return len(plan.days)
 

@@ -12,6 +12,7 @@ from te_chain.core.settlement import Bill, Position, Reading, newer_reading
 from te_chain.core.tariff import Prices, Span
 from te_chain.ledger import tariffs
 from te_chain.ledger.bill_tree import BillTree, bill_leaf
+from te_chain.ledger.deployment import NOBODY
 from te_chain.ledger.ledger import Ledger
 from te_chain.ledger.records import Phase, RoundRecord
 from te_chain.ledger.tariff_records import Membership, PublishedTariff
@@ -147,7 +148,7 @@ def read_period(ledger: Ledger, start_utc_s: int) -> PeriodRecord:
     return PeriodRecord(
         span=span,
         tariff=tariff,
-        supplier=state["supplier"] if int(state["supplier"], 16) else None,
+        supplier=None if state["supplier"] == NOBODY else state["supplier"],
         meter=ledger.periods.call("meterOf", start_utc_s),
         meter_deadline=state["meterDeadline"],
         final_at=state["finalAt"],

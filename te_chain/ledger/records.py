@@ -13,6 +13,7 @@ from te_chain.core.terms import Terms
 from te_chain.ledger import wire
 from te_chain.ledger.compiled import VERSION
 from te_chain.ledger.contract import Event
+from te_chain.ledger.deployment import NOBODY
 from te_chain.ledger.opening import Opening
 from te_chain.ledger.v1 import wire as v1_wire
 from te_chain.ledger.wire import Payout, Position, decode_payload, order_count
@@ -185,7 +186,7 @@ class RoundRecord:
             case "RoundPlaced":
                 supplier = args["state"]["supplier"]
                 self.period_start, self.under_tariff = args["period"], bool(args["state"]["tariff"])
-                self.supplier = supplier if int(supplier, 16) else None
+                self.supplier = None if supplier == NOBODY else supplier
             case "ReadingsPosted":
                 self.readings[args["index"]] = Readings(args["readings"], tx_hash)
             case "ChunkSettled":
